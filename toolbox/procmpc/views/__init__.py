@@ -1,0 +1,8 @@
+"""The book's figures and its slider panel."""
+
+from procmpc.views.controls import Choice, Slider
+from procmpc.views.panel import Panel
+from procmpc.views.style import COLORS, styled
+from procmpc.views.view import View, picture
+
+__all__ = ["COLORS", "Choice", "Panel", "Slider", "View", "picture", "styled"]

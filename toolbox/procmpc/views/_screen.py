@@ -1,0 +1,78 @@
+"""The widgets of a panel and their arrangement on the page."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from html import escape
+
+import ipywidgets
+
+from procmpc.views.controls import Control
+
+# The picture's height leaves room on a laptop screen for the sliders above and the reading below.
+_CSS = """<style>
+.procmpc-panel { max-width: 940px; }
+.procmpc-panel .widget-html-content { line-height: 1.4 !important; min-width: 0; }
+.procmpc-panel .procmpc-control { flex: 0 1 450px; width: auto; min-width: min-content; }
+.procmpc-panel .procmpc-control .slider-container { min-width: 110px; }
+.procmpc-panel .procmpc-control .widget-label,
+.procmpc-panel .procmpc-control .widget-readout {
+  flex: none; max-width: none; overflow: visible; white-space: nowrap; text-align: left;
+}
+.procmpc-panel .procmpc-control .widget-readout { min-width: 5em; }
+.procmpc-panel img {
+  align-self: flex-start; max-width: 100%; max-height: max(280px, 100vh - 290px);
+  object-fit: contain; object-position: left; margin: 4px 0;
+}
+.procmpc-panel .procmpc-stale { opacity: 0.3; }
+.procmpc-panel .procmpc-words { white-space: pre-wrap; overflow-wrap: anywhere; }
+.procmpc-panel .procmpc-error { border-left: 4px solid #D55E00; padding: 2px 8px; }
+</style>"""
+
+
+class Screen:
+    """A title, sliders, a picture and the words around it. It computes nothing."""
+
+    def __init__(self, title: str, controls: Mapping[str, Control]) -> None:
+        self.sliders = {
+            name: control._widget(
+                description=control.label,
+                continuous_update=False,
+                style={"description_width": "initial"},
+            ).add_class("procmpc-control")
+            for name, control in controls.items()
+        }
+        heading = ipywidgets.HTML(f"{_CSS}<b>{escape(title)}</b>", layout={"flex": "1 1 0"})
+        self.status = ipywidgets.Label(layout={"width": "7em", "flex": "none"})
+        self.reset = ipywidgets.Button(
+            description="Reset",
+            tooltip="Put every control back to its default",
+            layout={"width": "auto", "flex": "none"},
+        )
+        self.error = ipywidgets.HTML()
+        self.image = ipywidgets.Image(format="png")
+        self.reading = ipywidgets.HTML()
+        self.box = ipywidgets.VBox(
+            [
+                ipywidgets.HBox(
+                    [heading, self.status, self.reset], layout={"align_items": "center"}
+                ),
+                ipywidgets.HBox(list(self.sliders.values()), layout={"flex_flow": "row wrap"}),
+                self.error,
+                self.image,
+                self.reading,
+            ]
+        ).add_class("procmpc-panel")
+
+    def show_busy(self, busy: bool) -> None:
+        """Say whether work is under way."""
+        self.status.value = "computing…" if busy else ""
+
+    def show(self, png: bytes, reading: str, error: str, *, stale: bool) -> None:
+        """Show a picture, dimmed if it belongs to other settings, with its reading or error."""
+        self.image.value = png
+        (self.image.add_class if stale else self.image.remove_class)("procmpc-stale")
+        self.reading.value = f'<div class="procmpc-words">{escape(reading)}</div>'
+        self.error.value = f'<div class="procmpc-words procmpc-error">{escape(error)}</div>'
+        for widget, content in ((self.image, png), (self.reading, reading), (self.error, error)):
+            widget.layout.display = None if content else "none"

@@ -2,7 +2,8 @@
 
 from procmpc.views.controls import Choice, Slider
 from procmpc.views.panel import Panel
+from procmpc.views.runs import Runs
 from procmpc.views.style import COLORS, styled
 from procmpc.views.view import View, picture
 
-__all__ = ["COLORS", "Choice", "Panel", "Slider", "View", "picture", "styled"]
+__all__ = ["COLORS", "Choice", "Panel", "Runs", "Slider", "View", "picture", "styled"]

@@ -1,0 +1,67 @@
+"""Fast calls to CasADi functions."""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from procmpc._checks import Array, Indices
+
+QUIET_IPOPT = {
+    "ipopt.print_level": 0,
+    "ipopt.sb": "yes",
+    "print_time": False,
+    "show_eval_warnings": False,
+    "calc_lam_p": False,
+}
+
+
+class Compiled:
+    """A CasADi function called on NumPy buffers, which skips all conversions.
+
+    Parameters
+    ----------
+    inputs : list of casadi.MX
+        The arguments.
+    output : casadi.MX
+        The result. Only its nonzeros are returned.
+    expand : bool
+        Whether to flatten it into scalar operations, which run faster.
+    """
+
+    def __init__(self, inputs: list[Any], output: Any, *, expand: bool = True) -> None:
+        function = ca.Function("compiled", inputs, [output])
+        if expand:
+            with contextlib.suppress(RuntimeError):  # Not every operation has a scalar form.
+                function = function.expand("compiled", {"cse": True})
+        self.rows, self.columns = triplet(function.sparsity_out(0))
+        self._function, self._lock = function, threading.Lock()
+        self._buffer, self._run = function.buffer()
+        self._inputs = [np.zeros(symbol.numel()) for symbol in inputs]
+        self._output = np.zeros(function.nnz_out(0))
+        for i, array in enumerate(self._inputs):
+            self._buffer.set_arg(i, array.data)
+        self._buffer.set_res(0, self._output.data)
+
+    def __call__(self, *values: Any) -> Array:
+        """Evaluate; a failed evaluation gives NaN."""
+        with self._lock:
+            for array, value in zip(self._inputs, values, strict=True):
+                array[:] = value
+            try:
+                self._run()
+                if not self._buffer.ret():
+                    return self._output.copy()
+            except RuntimeError:
+                pass
+        return np.full_like(self._output, np.nan)
+
+
+def triplet(sparsity: Any) -> tuple[Indices, Indices]:
+    """Return the rows and columns of a CasADi sparsity pattern."""
+    rows, columns = sparsity.get_triplet()
+    return np.array(rows, dtype=np.intp), np.array(columns, dtype=np.intp)

@@ -1,0 +1,45 @@
+"""What the closed loop asks of a controller."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from procmpc._checks import Array
+from procmpc.control._problem import Problem
+
+
+class Controller(ABC):
+    """A controller with a clock and a memory of its last input.
+
+    Attributes
+    ----------
+    status : str
+        How the last input came about.
+    """
+
+    status: str = "not started"
+    _problem: Problem | None = None
+    _x0: Array | None = None
+    _z0: Array
+    _u_prev: Array
+    _time: float = 0.0
+
+    @property
+    def time(self) -> float:
+        """The time of the sample that the controller is working on."""
+        return self._time
+
+    @abstractmethod
+    def make_step(self, x: ArrayLike) -> Array:
+        """Return the input for a state, as a column, and go on to the next sample."""
+
+    @abstractmethod
+    def hold(self) -> Array:
+        """Return the last input again, as a column, and go on to the next sample."""
+
+    @abstractmethod
+    def reset(self, x0: Any = None, u0: Any = None) -> None:
+        """Start afresh."""

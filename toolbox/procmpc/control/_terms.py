@@ -1,0 +1,200 @@
+"""Read the arguments of `NMPC` into checked costs, limits and blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from procmpc import _checks, _dompc
+from procmpc._checks import Array, Indices, Mask
+from procmpc._signals import Signals
+from procmpc.plants._dynamics import dynamics_of
+
+
+class Vocabulary:
+    """The user's model, in whose symbols all the terms are written.
+
+    Parameters
+    ----------
+    model : do_mpc.model.Model
+        A set-up model.
+    """
+
+    def __init__(self, model: Any) -> None:
+        self.model, self.dynamics = model, dynamics_of(model)
+        self.symbols = x, u, z, tvp, p = _dompc.symbols(model)
+        self.values = self.dynamics.values(x, u, z, ca.vertcat(tvp, p))
+
+    def expression(self, value: Any, what: str) -> Any:
+        """Return a column that is known to use the model's own symbols only."""
+        kind = type(self.symbols[0])
+        if isinstance(value, Real | ca.DM):
+            value = kind(value)
+        if not isinstance(value, kind):
+            raise TypeError(
+                f"{what} must be an expression in the model's variables, such as "
+                f"model.x[{next(iter(self.dynamics.x.sizes))!r}]**2, not {type(value).__name__}."
+            )
+        function = ca.Function("term", self.symbols, [value], {"allow_free": True})
+        if function.has_free():
+            raise ValueError(
+                f"{what} uses {_checks.listing(function.get_free())} from another model. Take the "
+                "variables from this model's x, u, z, tvp and p."
+            )
+        return ca.densify(ca.vec(value))
+
+    def cost(self, value: Any, what: str) -> Any:
+        """Return a scalar expression; None gives zero."""
+        cost = self.expression(0.0 if value is None else value, what)
+        if cost.numel() != 1:
+            raise ValueError(f"{what} must be a scalar, but has shape {value.shape}.")
+        return cost
+
+    def depends(self, expression: Any, on: Any) -> Mask:
+        """Tell for each entry of an expression whether it uses some symbols."""
+        mask = np.zeros(expression.numel(), dtype=bool)
+        if on.numel() and len(mask):
+            mask[ca.jacobian_sparsity(expression, on).row()] = True
+        return mask
+
+    def follows_input(self, expression: Any) -> Mask:
+        """Tell for each entry of an expression whether it can jump when an input does."""
+        _, u, z, _, _ = self.symbols
+        mask = self.depends(expression, u)
+        if z.numel() and len(mask):
+            rows, columns = map(np.array, ca.jacobian_sparsity(expression, z).get_triplet())
+            if len(rows):
+                mask[rows[self.dynamics.follows_input[columns]]] = True
+        return mask
+
+    def defined_at_end(self, expression: Any) -> Mask:
+        """Tell for each entry whether it has a value at the last sample, which has no input."""
+        if self.dynamics.discrete:
+            return ~(
+                self.depends(expression, self.symbols[1])
+                | self.depends(expression, self.symbols[2])
+            )
+        return ~self.follows_input(expression)
+
+
+@dataclass(frozen=True)
+class Tracking:
+    """The tracked signals, their expressions, and their weights along and at the end."""
+
+    signals: Signals
+    values: Any
+    weights: Array
+    terminal_weights: Array
+
+
+def read_tracking(words: Vocabulary, names: Iterable[str], weights: Any, terminal: Any) -> Tracking:
+    """Check the tracked names and their weights."""
+    places = {name: words.dynamics.signals.find(name, "setpoints")[0] for name in names}
+    signals = Signals((name, len(where)) for name, where in places.items())
+    where = [int(i) for place in places.values() for i in place]
+    if len(set(where)) < len(where):
+        raise ValueError("setpoints names one signal twice, as a whole and by element.")
+    if not where and not (weights is None and terminal is None):
+        raise ValueError("weights and terminal_weights apply to setpoints, and none is given.")
+    values = words.values[where, 0]
+    along = signals.spread(weights, "weights", 1.0)
+    possible = words.defined_at_end(values)
+    at_end = signals.vector(terminal, "terminal_weights", along * possible)
+    at_end = _checks.nonnegative(at_end, signals.names, "terminal_weights")
+    if isinstance(terminal, Mapping) and (at_end * ~possible).any():
+        name = signals.names[(at_end * ~possible).argmax()]
+        raise ValueError(
+            f"{name} has no value at the end of the horizon to give a terminal weight."
+        )
+    return Tracking(signals, values, along, at_end * possible)
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """Limits on the named signals, followed by the user's inequalities.
+
+    Attributes
+    ----------
+    penalty : ndarray
+        The price of a unit of violation; infinite where the limit is hard.
+    """
+
+    names: tuple[str, ...]
+    values: Any
+    lower: Array
+    upper: Array
+    penalty: Array
+
+
+def read_constraints(
+    words: Vocabulary, bounds: Iterable[tuple[str, Any]], inequalities: dict[str, Any], soft: Any
+) -> Constraints:
+    """Check the bounds, the inequalities, and which of them are soft."""
+    signals, values = words.dynamics.signals, [words.values]
+    for name, inequality in inequalities.items():
+        if name in signals:
+            raise ValueError(f"constraints[{name!r}] has the name of a signal; give it another.")
+        values.append(_excess(words, inequality, f"constraints[{name!r}]"))
+    own = len(signals)
+    signals += Signals((name, v.numel()) for name, v in zip(inequalities, values[1:], strict=True))
+    lower, upper, penalty = (np.full(len(signals), value) for value in (-np.inf, np.inf, np.inf))
+    upper[own:] = 0.0
+    for name, pair in bounds:
+        where, names = words.dynamics.signals.find(name, "bounds")
+        lower[where], upper[where] = _checks.interval(pair, names, "bounds")
+    for name, price in _checks.mapping(soft, "soft").items():
+        where, names = signals.find(name, "soft")
+        if not (np.isfinite(lower[where]) | np.isfinite(upper[where])).any():
+            raise ValueError(f"soft names {name!r}, which has no bound to soften.")
+        penalty[where] = _checks.nonnegative(price, names, "soft", or_zero=False)
+    return Constraints(signals.names, ca.vertcat(*values), lower, upper, penalty)
+
+
+def _excess(words: Vocabulary, inequality: Any, what: str) -> Any:
+    """Turn ``a <= b`` into ``a - b``. Left alone, CasADi would treat it as a truth value."""
+    value = words.expression(inequality, what)
+    parts = ca.vertsplit(value) if isinstance(value, ca.SX) else [inequality]
+    if not all(part.is_op(ca.OP_LE) or part.is_op(ca.OP_LT) for part in parts):
+        raise ValueError(f"{what} must be one inequality between expressions, such as a <= b.")
+    return ca.vertcat(*(ca.vec(part.dep(0) - part.dep(1)) for part in parts))
+
+
+def read_rates(inputs: Signals, given: Any) -> tuple[Array, Array] | None:
+    """Return the least and the most that each input may move in one sample."""
+    if given is None:
+        return None
+    lower, upper = np.full(len(inputs), -np.inf), np.full(len(inputs), np.inf)
+    if isinstance(given, Real):
+        given = dict.fromkeys(inputs.sizes, given)
+    for name, entry in _checks.mapping(given, "rate_limits").items():
+        limit = entry
+        where, names = inputs.find(name, "rate_limits")
+        if limit is None or isinstance(limit, Real):
+            size = None if limit is None else _checks.positive(limit, f"rate_limits for {name}")
+            limit = (None if size is None else -size, size)
+        lower[where], upper[where] = _checks.interval(limit, names, "rate_limits")
+        if (lower[where] > 0).any() or (upper[where] < 0).any():
+            raise ValueError(f"The rate_limits of {name} must allow it to stay still, not {limit}.")
+    return lower, upper
+
+
+def read_moves(horizon: int, control_horizon: Any, blocks: Any) -> Indices:
+    """Return the steps at which the inputs may move."""
+    last = horizon if control_horizon is None else _checks.count(control_horizon, "control_horizon")
+    if last > horizon:
+        raise ValueError(f"control_horizon ({last}) is longer than the horizon ({horizon}).")
+    if blocks is None or isinstance(blocks, Integral):
+        starts = np.arange(0, horizon, 1 if blocks is None else _checks.count(blocks, "blocks"))
+    elif isinstance(blocks, Iterable):
+        lengths = [_checks.count(length, "Each of blocks") for length in blocks]
+        if not 0 < sum(lengths) <= horizon:
+            raise ValueError(f"blocks covers {sum(lengths)} steps, but the horizon has {horizon}.")
+        starts = np.cumsum([0, *lengths[:-1]])
+    else:
+        raise TypeError(f"blocks must be a whole number or a list of them, not {blocks!r}.")
+    return starts[starts < last]

@@ -1,0 +1,338 @@
+"""Nonlinear model predictive control in one call."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from procmpc import _checks, _dompc
+from procmpc._checks import Array
+from procmpc._compiled import QUIET_IPOPT
+from procmpc._signals import Schedule
+from procmpc.control import _terms
+from procmpc.control._controller import Controller
+from procmpc.control._formulation import Formulation, ScheduledProblem
+from procmpc.control.plan import Plan
+from procmpc.plants.plant import Plant
+from procmpc.sensitivity._solver import Failure, Iterate
+
+
+class NMPC(Controller):
+    """A nonlinear model predictive controller, built on do-mpc.
+
+    At each sample it minimises, over steps k = 0 to N - 1, the sum of the stage cost, the weighted
+    squares of the tracking errors and of the input moves, and the penalties of the soft
+    constraints, plus the terminal cost and the weighted tracking errors at step N.
+
+    A *signal* is a state, input, algebraic variable, named expression or measurement. A vector
+    ``T`` is named ``"T"`` as a whole and ``"T[0]"`` by element. Everything is in the model's own
+    units, whatever the scaling.
+
+    Parameters
+    ----------
+    model : Plant or do_mpc.model.Model
+        A set-up ODE, index-1 DAE or discrete model. A `Plant` also supplies the defaults for
+        `bounds`, `scaling`, `parameters`, `x0`, `u0` and `z0`.
+    dt : float
+        The sample time.
+    horizon : int
+        The number of steps N.
+    stage_cost, terminal_cost : expression, optional
+        Scalars in the model's variables. The stage cost is summed, with no factor `dt`.
+    setpoints : dict, optional
+        For each tracked signal a number, a schedule ``{time: value}`` or a function of time.
+    weights : float or dict, optional
+        Weights on the squared tracking errors. The default is 1.
+    terminal_weights : float or dict, optional
+        The same at step N. The default is `weights`, for every signal that has a value there.
+    preview : bool or collection of str
+        Whether the controller sees future set points and time-varying parameters, or which of
+        them. Otherwise it takes the present values to last.
+    move_weights : float or dict, optional
+        Weights on the squared input moves, the move from the previous input included.
+    bounds : dict, optional
+        ``(lower, upper)`` by signal, with None for no bound. They hold at every collocation point
+        to the end of the horizon, but not on what the present state has already decided.
+    constraints : dict, optional
+        Named inequalities, as in ``{"duty": flow * heat <= 5}``. They hold like bounds.
+    soft : dict, optional
+        The bounds and constraints that may be broken, each with the price of a unit of its largest
+        violation in each step.
+    rate_limits : float or dict, optional
+        The largest move of an input in one sample, or ``(lower, upper)``. The first move counts.
+    control_horizon : int, optional
+        The inputs move in this many steps and then stay.
+    blocks : int or sequence of int, optional
+        The inputs stay constant over blocks of this many steps. The last block runs to the end.
+    scaling : dict, optional
+        The typical size of a state, input or algebraic variable. It helps the solver only.
+    parameters : dict, optional
+        For each model parameter a number, a schedule or a function of time.
+    x0, z0 : array_like or dict, optional
+        Guesses for the first solve. By default the first state is its own guess.
+    u0 : array_like or dict, optional
+        The input in force before the start. The default is zero, or the nearest bound.
+    degree, elements : int
+        The number of Radau points in each finite element, and of elements in each step.
+    solver : {"auto", "ipopt"}
+        ``"auto"`` takes Newton steps from the previous solution, and calls IPOPT at the first
+        sample and whenever they do not reach a strict local minimum.
+    solver_options : dict, optional
+        Options for CasADi's IPOPT interface, such as ``{"ipopt.max_iter": 200}``.
+
+    Attributes
+    ----------
+    status : str
+        ``"solved"``, ``"held"``, or the solver's status after a failure.
+
+    Examples
+    --------
+    >>> import procmpc as pm
+    >>> nmpc = pm.NMPC(pm.plants.drone(), dt=1, horizon=8, setpoints={"height": -4})
+    >>> nmpc.make_step([5, 0])
+    array([[-0.5]])
+    """
+
+    _problem: ScheduledProblem
+
+    def __init__(
+        self,
+        model: Any,
+        *,
+        dt: float,
+        horizon: int,
+        stage_cost: Any = None,
+        terminal_cost: Any = None,
+        setpoints: Mapping[str, Any] | None = None,
+        weights: float | Mapping[str, ArrayLike] | None = None,
+        terminal_weights: float | Mapping[str, ArrayLike] | None = None,
+        preview: bool | Collection[str] = False,
+        move_weights: float | Mapping[str, ArrayLike] | None = None,
+        bounds: Mapping[str, Any] | None = None,
+        constraints: Mapping[str, Any] | None = None,
+        soft: Mapping[str, ArrayLike] | None = None,
+        rate_limits: float | Mapping[str, Any] | None = None,
+        control_horizon: int | None = None,
+        blocks: int | Sequence[int] | None = None,
+        scaling: Mapping[str, ArrayLike] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        x0: Any = None,
+        u0: Any = None,
+        z0: Any = None,
+        degree: int = 3,
+        elements: int = 1,
+        solver: str = "auto",
+        solver_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        plant = model if isinstance(model, Plant) else None
+        words = _terms.Vocabulary(plant.model if plant else model)
+        names = words.dynamics
+        _dompc.refuse_integers(words.model)
+        dt, horizon = _checks.positive(dt, "dt"), _checks.count(horizon, "horizon")
+        if plant and names.discrete and not np.isclose(plant.dt or dt, dt):
+            raise ValueError(f"This discrete plant steps by {plant.dt:g}, not by dt = {dt:g}.")
+        if not len(names.u):
+            raise ValueError("The model has no inputs to control it with.")
+        self._newton = _checks.choice(solver, ("auto", "ipopt"), "solver") == "auto"
+
+        def merged(what: str, given: Any) -> dict[str, Any]:
+            own = _checks.mapping(given, what)
+            inherited = getattr(plant, what, {})
+            return {name: value for name, value in inherited.items() if name not in own} | own
+
+        setpoints = _checks.mapping(setpoints, "setpoints")
+        if stage_cost is None and terminal_cost is None and not setpoints:
+            raise ValueError("There is nothing to optimise: give setpoints or a stage_cost.")
+        tracking = _terms.read_tracking(words, setpoints, weights, terminal_weights)
+        terminal = words.cost(terminal_cost, "terminal_cost")
+        if not words.defined_at_end(terminal).all():
+            raise ValueError(
+                "terminal_cost uses an input, or an algebraic variable that has no value at the "
+                "end of the horizon. Move that term to stage_cost."
+            )
+        inequalities = _checks.mapping(constraints, "constraints")
+        limits = _terms.read_constraints(
+            words, merged("bounds", bounds).items(), inequalities, soft
+        )
+        variables = names.x + names.u + names.z
+        nominal = Schedule(names.parameters, plant.parameters, "parameters") if plant else None
+        values = Schedule(
+            names.parameters, _checks.mapping(parameters, "parameters"), "parameters", nominal
+        )
+        foreseen = np.full(len(names.parameters) + len(tracking.signals), preview is True)
+        foreseen[len(names.tvp) : len(names.parameters)] = False
+        if not isinstance(preview, bool):
+            for name in [preview] if isinstance(preview, str) else preview:
+                _checks.known(name, (names.tvp + tracking.signals).where, "preview")
+                foreseen[(names.parameters + tracking.signals).where[name]] = True
+
+        inputs = slice(len(names.x), len(names.x) + len(names.u))
+        idle = np.clip(0.0, limits.lower[inputs], limits.upper[inputs])
+        self._u0 = names.u.vector(u0, "u0", plant.u0 if plant else idle)
+        self._z0 = names.z.vector(z0, "z0", plant.z0 if plant else np.zeros(len(names.z)))
+        self._x0 = None if x0 is None else names.x.vector(x0, "x0", plant.x0 if plant else None)
+
+        formulation = Formulation(
+            words,
+            tracking,
+            t_step=dt,
+            n_horizon=horizon,
+            collocation_deg=_checks.count(degree, "degree"),
+            collocation_ni=_checks.count(elements, "elements"),
+            nlpsol_opts=QUIET_IPOPT | _checks.mapping(solver_options, "solver_options"),
+        )
+        formulation.set_costs(words.cost(stage_cost, "stage_cost"), terminal)
+        formulation.set_limits(
+            limits,
+            variables.spread(merged("scaling", scaling), "scaling", 1.0, or_zero=False),
+            names.u.spread(move_weights, "move_weights", 0.0),
+        )
+        formulation.set_moves(
+            _terms.read_moves(horizon, control_horizon, blocks),
+            _terms.read_rates(names.u, rate_limits),
+        )
+        targets = Schedule(tracking.signals, setpoints, "setpoints")
+        self._problem = formulation.finish(values, targets, foreseen)
+        self._mirror = _dompc.Mirror(self._problem.mpc, self._problem.layout)
+        self.reset()
+
+    def __repr__(self) -> str:
+        """Name the signals and the horizon."""
+        names = self._problem.model
+        return (
+            f"NMPC(dt={self.dt:g}, horizon={self.horizon}; "
+            f"states: {_checks.listing(names.x.names)}; inputs: {_checks.listing(names.u.names)})"
+        )
+
+    @property
+    def dt(self) -> float:
+        """The sample time."""
+        return self._problem.dt
+
+    @property
+    def horizon(self) -> int:
+        """The number of steps in a plan."""
+        return len(self._problem.layout.u)
+
+    @property
+    def plan(self) -> Plan:
+        """The predictions that the last call to `make_step` made."""
+        if self._solved is None:
+            raise RuntimeError("There is no plan: the last step did not solve, or none was made.")
+        return self._problem.plan(*self._solved)
+
+    @property
+    def mpc(self) -> Any:
+        """The do-mpc controller underneath.
+
+        It shares this controller's clock, previous input, guess, bounds and history, in both
+        directions. Keeping the two in step costs a little time, from the first use of this name on.
+        """
+        if not self._problem.shared:
+            self._problem.shared = True
+            self._push()
+        return self._problem.mpc
+
+    def change(
+        self,
+        *,
+        setpoints: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Replace some set points or parameters, without building the problem again."""
+        problem = self._problem
+        problem.setpoints, problem.scheduled = (
+            Schedule(old.signals, _checks.mapping(new, what), what, old)
+            for old, new, what in (
+                (problem.setpoints, setpoints, "setpoints"),
+                (problem.scheduled, parameters, "parameters"),
+            )
+        )
+
+    def reset(self, x0: Any = None, u0: Any = None) -> None:
+        """Go back to time zero and forget every solution.
+
+        Parameters
+        ----------
+        x0, u0 : array_like or dict, optional
+            The guess for the state and the previous input, in place of those given at first.
+        """
+        names = self._problem.model
+        self._start = self._x0 if x0 is None else names.x.vector(x0, "x0")
+        self._u_prev = names.u.vector(u0, "u0", self._u0)
+        self._time, self.status = 0.0, "not started"
+        self._guess: Iterate | None = None
+        self._solved: tuple[float, Iterate, Array] | None = None
+        self._mirror.clear()
+        self._push()
+
+    def make_step(self, x: ArrayLike) -> Array:
+        """Solve for a state, and go on to the next sample.
+
+        Parameters
+        ----------
+        x : array_like or dict
+            The present state.
+
+        Returns
+        -------
+        ndarray, shape (n_u, 1)
+            The input to apply.
+
+        Raises
+        ------
+        SolveError
+            If the solve fails. The clock, the previous input and the warm start stay as they were,
+            so call this again with another state, or call `hold`.
+        """
+        started, problem = perf_counter(), self._problem
+        state = problem.model.x.reading(x, "The state")
+        self._pull()
+        p = problem.parameters(self._time, state, self._u_prev)
+        guess = self._guess or problem.level_guess(
+            state if self._start is None else self._start, self._u_prev, self._z0, p
+        )
+        try:
+            solution = problem.solve(p, guess, newton=self._newton, polish=self._newton)
+        except Failure as failure:
+            self._solved, self.status = None, failure.status
+            raise problem.diagnosis.error(failure, self._time) from None
+        self._solved, self.status = (self._time, solution, p), solution.status
+        self._u_prev, self._guess = problem.first_input(solution, p), problem.shifted(solution)
+        z = problem.first_algebraic(solution)
+        self._mirror.log(_dompc.Sample(self._time, p, self._u_prev, z, perf_counter() - started))
+        return self._advance()
+
+    def hold(self) -> Array:
+        """Return the previous input again, as a column, and go on to the next sample."""
+        self._pull()
+        self._solved, self.status = None, "held"
+        return self._advance()
+
+    def _advance(self) -> Array:
+        self._time += self.dt
+        self._push()
+        return self._u_prev[:, None].copy()
+
+    def _push(self) -> None:
+        problem = self._problem
+        if not problem.shared:
+            return
+        if self._solved is not None:
+            _, solution, p = self._solved
+        else:
+            x = np.zeros(len(problem.model.x)) if self._start is None else self._start
+            p = problem.parameters(self._time, x, self._u_prev)
+            solution = self._guess or problem.level_guess(x, self._u_prev, self._z0, p)
+        self._mirror.write(self._time, self._u_prev, solution.x, solution.lam, p)
+
+    def _pull(self) -> None:
+        if self._problem.shared:
+            self._problem.refresh()
+            self._time, self._u_prev, guess = self._mirror.read()
+            if guess is not None:
+                self._guess = self._problem.solver.cold(guess)

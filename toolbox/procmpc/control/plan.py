@@ -1,0 +1,57 @@
+"""What a controller predicts over its horizon."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from procmpc import _checks
+from procmpc._checks import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The open-loop solution of one sample. ``plan["name"]`` gives one state or input.
+
+    Attributes
+    ----------
+    t : ndarray, shape (N + 1,)
+        The times of the samples.
+    x : ndarray, shape (N + 1, n_x)
+        The predicted states.
+    u : ndarray, shape (N, n_u)
+        The planned inputs; ``u[k]`` acts from ``t[k]`` to ``t[k + 1]``.
+    states, inputs : tuple of str
+        The names of the columns.
+    cost : float
+        The value of the objective.
+    """
+
+    t: Array
+    x: Array
+    u: Array
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    cost: float
+
+    def __getitem__(self, name: str) -> Array:
+        """Return one state or input by name."""
+        columns = dict(zip(self.states + self.inputs, [*self.x.T, *self.u.T], strict=True))
+        return columns[_checks.known(name, columns, "the plan")]
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Return a table by time, whose last row has no input."""
+        import pandas as pd
+
+        table = pd.DataFrame({name: pd.Series(self[name]) for name in self.states + self.inputs})
+        return table.set_index(pd.Index(self.t, name="time"))
+
+    def _repr_html_(self) -> str:
+        return str((self.to_pandas().round(4) + 0.0).to_html(na_rep="", max_rows=12))
+
+    def __repr__(self) -> str:
+        """Summarise the plan."""
+        return f"Plan({len(self.u)} steps from t = {self.t[0]:g}, cost {self.cost:.4g})"

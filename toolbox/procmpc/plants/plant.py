@@ -1,0 +1,178 @@
+"""A do-mpc model together with the numbers and units that go with it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import optimize
+
+from procmpc import _checks
+from procmpc._checks import Array
+from procmpc._signals import Signals
+from procmpc.errors import SolveError
+from procmpc.plants._dynamics import Dynamics, dynamics_of
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plant:
+    """A process: a do-mpc model with its operating point, parameters, bounds and units.
+
+    `NMPC` and `simulate` take either a plant or a bare model. A plant supplies their defaults.
+
+    Parameters
+    ----------
+    model : do_mpc.model.Model
+        A set-up model: continuous or discrete, with or without algebraic equations.
+    x0, u0 : array_like or dict
+        The starting state, and the input in force before the start.
+    z0 : array_like or dict, optional
+        A guess at the algebraic variables.
+    dt : float, optional
+        The sample time that a discrete model was written for.
+    parameters : dict, optional
+        The value of each of the model's constant and time-varying parameters.
+    bounds : dict, optional
+        ``(lower, upper)`` by name. Controllers obey them; the simulated plant does not.
+    scaling : dict, optional
+        The typical size of a state, input or algebraic variable.
+    units : dict, optional
+        Units by name, for tables and plots. The name ``"time"`` gives the unit of time.
+    """
+
+    model: Any
+    _: KW_ONLY
+    x0: Any
+    u0: Any
+    z0: Any = None
+    dt: float | None = None
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    bounds: Mapping[str, Any] = field(default_factory=dict)
+    scaling: Mapping[str, Any] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        """Check every argument against the model."""
+        model = self._dynamics
+        for name, signals in (("x0", model.x), ("u0", model.u), ("z0", model.z)):
+            default = np.zeros(len(signals)) if name == "z0" else None
+            value = signals.vector(getattr(self, name), name, default)
+            value.flags.writeable = False
+            object.__setattr__(self, name, value)
+        for name in ("parameters", "bounds", "scaling", "units"):
+            object.__setattr__(self, name, _checks.mapping(getattr(self, name), name))
+        if self.dt is not None:
+            _checks.positive(self.dt, "dt")
+        object.__setattr__(self, "_values", model.parameters.vector(self.parameters, "parameters"))
+        (model.x + model.u + model.z).spread(self.scaling, "scaling", 1.0, or_zero=False)
+        for name, pair in self.bounds.items():
+            _checks.interval(pair, model.signals.find(name, "bounds")[1], "bounds")
+        for name in self.units:
+            _checks.known(name, ["time", *model.signals.where, *model.parameters.where], "units")
+
+    @property
+    def _dynamics(self) -> Dynamics:
+        return dynamics_of(self.model)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The names of the states, in order."""
+        return self._dynamics.x.names
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The names of the inputs, in order."""
+        return self._dynamics.u.names
+
+    def __repr__(self) -> str:
+        """Name the signals."""
+        kind = "discrete" if self._dynamics.discrete else "continuous"
+        states, inputs = _checks.listing(self.states), _checks.listing(self.inputs)
+        return f"Plant({kind}; states: {states}; inputs: {inputs})"
+
+    def with_parameters(self, **values: ArrayLike) -> Plant:
+        """Return the same plant with other parameter values, as for plant–model mismatch."""
+        return replace(self, parameters={**self.parameters, **values})
+
+    def _point(self, x: Any, u: Any) -> tuple[Array, Array, Array, Array]:
+        model, q = self._dynamics, vars(self)["_values"]
+        x, u = model.x.vector(x, "x"), model.u.vector(u, "u")
+        return x, u, model.algebraic(x, u, self.z0, q), q
+
+    def rhs(self, x: ArrayLike, u: ArrayLike) -> Array:
+        """Return dx/dt, or the next state of a discrete model."""
+        return self._dynamics.evaluate(self._dynamics.rhs, *self._point(x, u))
+
+    def step(self, x: ArrayLike, u: ArrayLike, dt: float | None = None) -> Array:
+        """Return the state after holding an input for the time `dt`, or for one discrete step."""
+        if self._dynamics.discrete and dt not in (None, self.dt or dt):
+            raise ValueError(f"This discrete plant steps by {self.dt:g}, not by dt = {dt:g}.")
+        span = (
+            1.0
+            if self._dynamics.discrete
+            else _checks.positive(self.dt if dt is None else dt, "dt")
+        )
+        return self._dynamics.step(*self._point(x, u), span)[0]
+
+    def linearise(self, x: ArrayLike, u: ArrayLike) -> tuple[Array, Array]:
+        """Return A and B, the derivatives of `rhs` by the state and by the input."""
+        full = self._dynamics.jacobian(*self._point(x, u))
+        n, m = len(self.states), len(self.states) + len(self.inputs)
+        slopes = full[:n, :m] - full[:n, m:] @ np.linalg.solve(full[n:, m:], full[n:, :m])
+        return slopes[:, :n], slopes[:, n:]
+
+    def steady_state(
+        self, fixed: Mapping[str, ArrayLike], *, guess: Mapping[str, ArrayLike] | None = None
+    ) -> tuple[Array, Array]:
+        """Return a state and an input at which the plant rests. Bounds are not imposed.
+
+        Parameters
+        ----------
+        fixed : dict
+            Values of states, inputs or algebraic variables: as many as there are inputs.
+        guess : dict, optional
+            Where to start looking, in place of `x0` and `u0`. It picks among several steady states.
+
+        Returns
+        -------
+        x, u : ndarray
+
+        Raises
+        ------
+        SolveError
+            If none is found.
+        """
+        model, q = self._dynamics, vars(self)["_values"]
+        signals: Signals = model.x + model.u + model.z
+        n, m = len(model.x), len(model.x) + len(model.u)
+        point = signals.vector(guess, "guess", np.concatenate([self.x0, self.u0, self.z0]))
+        point = signals.vector(_checks.mapping(fixed, "fixed"), "fixed", point)
+        free = np.ones(len(signals), dtype=bool)
+        for name in fixed:
+            free[signals.where[name]] = False
+        if (~free).sum() != m - n:
+            raise ValueError(
+                f"fixed needs {m - n} values, one for each input, not {(~free).sum()}."
+            )
+
+        def equations(values: Array) -> tuple[Array, Array]:
+            point[free] = values
+            at = point[:n], point[n:m], point[m:], q
+            miss = np.concatenate([model.evaluate(f, *at) for f in (model.rhs, model.residual)])
+            slopes = model.jacobian(*at)
+            if model.discrete:
+                miss[:n] -= point[:n]
+                slopes[:n, :n] -= np.eye(n)
+            return miss, slopes[:, free]
+
+        found = optimize.root(equations, point[free], jac=True, tol=1e-13)
+        miss, slopes = equations(found.x)
+        relative = np.abs(miss) / (np.abs(slopes) @ (1 + np.abs(found.x)) + 1e-300)
+        if not relative.max() < 1e-10:
+            culprit = f"the equation of {(model.x + model.alg).names[relative.argmax()]}"
+            message = f"No steady state was found: {culprit} does not balance. Try another guess."
+            raise SolveError(message, "Steady_State_Not_Found", culprit=culprit)
+        return point[:n], point[n:m]

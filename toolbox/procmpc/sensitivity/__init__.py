@@ -1,0 +1,1 @@
+"""KKT systems, the parametric update, and advanced-step control."""

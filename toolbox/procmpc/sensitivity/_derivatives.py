@@ -1,0 +1,166 @@
+"""Values and sparse derivatives of a parametric NLP, laid out for its KKT matrix."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from procmpc._checks import Array, Indices, Mask
+from procmpc._compiled import Compiled, triplet
+from procmpc.sensitivity._linear import Pattern
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """The NLP to second order at one point.
+
+    Attributes
+    ----------
+    x, lam, p : ndarray
+        The variables, constraint multipliers and parameters.
+    cost : float
+        The objective.
+    residual : ndarray
+        The objective's gradient, then the constraint values.
+    hessian, jacobian : ndarray
+        Nonzeros of the Lagrangian's Hessian (upper triangle) and the constraints' Jacobian.
+    finite : bool
+        Whether all of these are finite.
+    """
+
+    x: Array
+    lam: Array
+    p: Array
+    cost: float
+    residual: Array
+    hessian: Array
+    jacobian: Array
+    finite: bool
+
+
+class Derivatives:
+    """Everything about an NLP that depends on its equations and not on its bounds.
+
+    Parameters
+    ----------
+    solver : casadi.Function
+        An ``nlpsol`` instance. The derivatives that it has already built are reused.
+    """
+
+    def __init__(self, solver: Any) -> None:
+        self.oracle = oracle = solver.oracle()
+        self.n, self.n_p, self.m = oracle.numel_in(0), oracle.numel_in(1), oracle.numel_out(1)
+        n, m = self.n, self.m
+        self._symbols = x, p, lam = [
+            ca.MX.sym(name, size) for name, size in (("x", n), ("p", self.n_p), ("lam", m))
+        ]
+
+        def part(name: str, inputs: list[str], outputs: list[str]) -> Any:
+            if solver.has_function(name):
+                return solver.get_function(name)
+            return oracle.factory(name, inputs, outputs, {"gamma": ["f", "g"]})
+
+        cost, gradient = part("nlp_grad_f", ["x", "p"], ["f", "grad:f:x"])(x, p)
+        g, jacobian = part("nlp_jac_g", ["x", "p"], ["g", "jac:g:x"])(x, p)
+        self._hessian = part("nlp_hess_l", ["x", "p", "lam:f", "lam:g"], ["triu:hess:gamma:x:x"])
+        hessian = self._hessian(x, p, 1, lam)
+        parts = [*map(ca.densify, (cost, gradient, g)), hessian.nz[:], jacobian.nz[:]]
+        self._evaluate = Compiled([x, p, lam], ca.vertcat(*map(ca.vec, parts)))
+        self._by_parameters: dict[bytes, Compiled] = {}
+
+        self.h_rows, self.h_columns = hr, hc = triplet(hessian.sparsity())
+        self.j_rows, self.j_columns = jr, jc = triplet(jacobian.sparsity())
+        self.kkt = Pattern(
+            np.concatenate([hr, hc, n + jr, jc]), np.concatenate([hc, hr, jc, n + jr]), n + m
+        )
+        self.unused: Mask = ~np.array(oracle.which_depends("x", ["f", "g"], 1, False), dtype=bool)
+
+        # Every pair of entries within a row of the Jacobian adds to one entry of AᵀA.
+        members = sparse.csr_array((np.ones(len(jr)), (jr, np.arange(len(jr)))), (m, len(jr)))
+        self._left, self._right = (i.astype(np.intp) for i in (members.T @ members).nonzero())
+        self._penalised = Pattern(
+            np.concatenate([hr, hc, jc[self._left]]), np.concatenate([hc, hr, jc[self._right]]), n
+        )
+
+    def at(self, x: Array, lam: Array, p: Array) -> Linearisation:
+        """Evaluate the NLP and its derivatives."""
+        out = self._evaluate(x, p, lam)
+        start = 1 + self.n + self.m
+        end = start + len(self.h_rows)
+        finite = bool(np.isfinite(out).all())
+        return Linearisation(x, lam, p, out[0], out[1:start], out[start:end], out[end:], finite)
+
+    def kkt_data(self, point: Linearisation) -> Array:
+        """Return the entries of ``[[H, Jᵀ], [J, 0]]`` in the order of the pattern `kkt`."""
+        data = np.zeros(self.kkt.nnz)
+        hessian, jacobian = point.hessian, point.jacobian
+        data[self.kkt.slot] = np.concatenate([hessian, hessian, jacobian, jacobian])
+        return data
+
+    @cached_property
+    def _by_all_parameters(self) -> Any:
+        x, p, lam = self._symbols
+        f, g = self.oracle(x, p)
+        equations = ca.vertcat(ca.gradient(f + ca.dot(lam, ca.vec(g)), x), ca.vec(g))
+        whole = ca.Function("equations", [x, p, lam], [equations])
+        with contextlib.suppress(RuntimeError):
+            whole = whole.expand()
+        inputs = whole.sx_in() if whole.is_a("SXFunction") else whole.mx_in()
+        return ca.Function("by_parameters", inputs, [ca.jacobian(whole(*inputs), inputs[1])])
+
+    def by_parameters(self, columns: Indices) -> Compiled:
+        """Return the derivative of the KKT equations by some parameters, as ``f(x, p, lam)``."""
+        key = columns.tobytes()
+        if key not in self._by_parameters:
+            jacobian = self._by_all_parameters(*self._symbols)[:, columns.tolist()]
+            self._by_parameters[key] = Compiled(self._symbols, jacobian)
+        return self._by_parameters[key]
+
+    def curvature(self, point: Linearisation, weights: Array, direction: Array) -> Array:
+        """Return a weighted sum of the constraints' Hessians, times a direction."""
+        hessian = ca.triu2symm(self._hessian(point.x, point.p, 0, weights))
+        return (hessian @ ca.DM(direction)).full().ravel()
+
+    def equations(self, point: Linearisation) -> Array:
+        """Return the Lagrangian's gradient, then the constraint values."""
+        forces = np.bincount(self.j_columns, point.jacobian * point.lam[self.j_rows], self.kkt.size)
+        return point.residual + forces
+
+    def convex_on(self, point: Linearisation, held: Mask) -> bool:
+        """Tell whether the Hessian is positive definite where the held constraints allow moves.
+
+        That is so exactly when ``H + ρ AᵀA`` is positive definite for a large enough ρ (Finsler's
+        lemma), which a sparse Cholesky factorisation can certify. A reduced Hessian would be dense.
+        """
+        pattern, fixed = self._penalised, held[: self.n]
+        a = point.jacobian * (held[self.n :][self.j_rows] & ~fixed[self.j_columns])
+        a /= np.sqrt(np.bincount(self.j_rows, a * a, self.m) + 1e-300)[self.j_rows]
+        split = 2 * len(self.h_rows)
+        gram = np.bincount(pattern.slot[split:], a[self._left] * a[self._right], pattern.nnz)
+        h = point.hessian * ~(fixed[self.h_rows] | fixed[self.h_columns])
+        size = np.abs(h).max(initial=0.0) or 1.0
+        hessian = np.zeros(pattern.nnz)
+        hessian[pattern.slot[:split]] = np.concatenate([h, h]) / size
+        hessian[pattern.diagonal[fixed]] = 1.0
+        # Too small a ρ leaves negative curvature and too large a one drowns H in rounding.
+        return any(pattern.positive_definite(hessian + rho * gram) for rho in (1e5, 1e2, 1e8, 1e11))
+
+    def copies(self, point: Linearisation) -> tuple[Indices, Indices, Indices]:
+        """Find the rows that read ``x[i] - x[j]``, and return those rows, each i and each j."""
+        plain = np.bincount(self.j_rows, minlength=self.m) == 2
+        if plain.any():
+            plain &= ~np.array(self.oracle.which_depends("x", ["g"], 2, True), dtype=bool)
+            plain &= ~np.array(self.oracle.which_depends("p", ["g"], 1, True), dtype=bool)
+        entries = np.flatnonzero(plain[self.j_rows])
+        left, right = entries[np.argsort(self.j_rows[entries], kind="stable")].reshape(-1, 2).T
+        rows, i, j = self.j_rows[left], self.j_columns[left], self.j_columns[right]
+        slope = point.jacobian[left]
+        offset = point.residual[self.n + rows] - slope * (point.x[i] - point.x[j])
+        keep = (slope == -point.jacobian[right]) & (slope != 0) & (np.abs(offset) < 1e-13)
+        return rows[keep], i[keep], j[keep]

@@ -1,0 +1,136 @@
+"""Name the cause of a failed solve."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from procmpc._checks import Array, Mask
+from procmpc._compiled import QUIET_IPOPT
+from procmpc.errors import SolveError
+from procmpc.sensitivity._solver import Failure, Solver
+
+_LARGEST_ELASTIC = 20_000  # Beyond this, building a second solver would keep the user waiting.
+
+
+@dataclass
+class Diagnosis:
+    """Turns a solver's failure into a message in the user's names.
+
+    Parameters
+    ----------
+    solver : Solver
+        The NLP.
+    name : callable
+        Gives the name of an entry of ``(x, g)``.
+    scale : ndarray
+        What each entry must be multiplied by to be in the user's units.
+    firm : ndarray of bool
+        The entries whose bounds nothing can move, such as those of the inputs.
+    """
+
+    solver: Solver
+    name: Callable[[int], str]
+    scale: Array
+    firm: Mask
+
+    def bound_name(self, index: int, sign: float) -> str:
+        """Return the name of one side of an entry's bounds."""
+        return f"the {'upper' if sign > 0 else 'lower'} bound on {self.name(index)}"
+
+    def error(self, failure: Failure, time: float | None = None) -> SolveError:
+        """Return the exception to raise."""
+        culprit, cause = self._not_finite(failure) or self._violation(failure)
+        when = "" if time is None else f" at t = {time:g}"
+        message = f"The solve failed{when} with status {failure.status}. {cause}"
+        return SolveError(message, failure.status, time, culprit)
+
+    def _not_finite(self, failure: Failure) -> tuple[str, str] | None:
+        derivatives = self.solver.derivatives
+        n, lower, upper = derivatives.n, *self.solver.bounds
+        for x in (failure.last, failure.guess):
+            if not np.isfinite(x).all():
+                continue
+            point = derivatives.at(
+                np.clip(x, lower[:n], upper[:n]), np.ones(derivatives.m), failure.p
+            )
+            rows = np.flatnonzero(~np.isfinite(point.residual[n:]))
+            slopes = derivatives.j_rows[~np.isfinite(point.jacobian)]
+            if len(rows):
+                culprit, what = self.name(n + rows[0]), "value"
+            elif not np.isfinite(point.cost):
+                culprit, what = "the cost", "value"
+            elif failure.status != "Invalid_Number_Detected" or point.finite:
+                continue
+            else:
+                culprit = self.name(n + slopes.min()) if len(slopes) else "the cost or the model"
+                what = "derivative"
+            return culprit, (
+                f"The {what} of {culprit} is not finite. Look for a division by zero, or a root or "
+                "logarithm of a number that is not positive; bounds or another guess can avoid it."
+            )
+        return None
+
+    def _violation(self, failure: Failure) -> tuple[str | None, str]:
+        derivatives, (lower, upper) = self.solver.derivatives, self.solver.bounds
+        infeasible = failure.status in ("Infeasible_Problem_Detected", "Restoration_Failed")
+        x = self._least_violation(failure) if infeasible else failure.last
+        g = derivatives.at(x, np.zeros(derivatives.m), failure.p).residual[derivatives.n :]
+        values = np.concatenate([x, g])
+        excess = np.nan_to_num(np.maximum(lower - values, values - upper))
+        # Of several copies of one variable, name the last, which is the one at the sample.
+        worst = int(np.flatnonzero(excess >= excess.max() - 1e-6 * abs(excess.max()))[-1])
+        remedy = (
+            "Widen or soften that constraint, or lengthen the horizon so that it is seen in time."
+            if infeasible
+            else "Check the scaling and the initial guess, and that the cost is bounded below."
+        )
+        if excess[worst] < 1e-8:
+            return None, f"No constraint is violated. {remedy}"
+        equality = lower[worst] == upper[worst]
+        side = values[worst] - upper[worst]
+        culprit = self.name(worst) if equality else self.bound_name(worst, side)
+        amount = excess[worst] * abs(self.scale[worst])
+        return culprit, f"The worst violation is {amount:.3g}, in {culprit}. {remedy}"
+
+    def _least_violation(self, failure: Failure) -> Array:
+        """Obey the model and the firm bounds, and break the others as little as possible.
+
+        IPOPT itself never leaves a bound. It breaks the model's equations instead, so its last
+        point would blame an equation for what a bound has caused.
+        """
+        lower, upper = self.solver.bounds
+        n = self.solver.derivatives.n
+        if n > _LARGEST_ELASTIC:
+            return failure.last
+        give = np.where(self.firm | (lower == upper), 0.0, np.inf)
+        give[np.isinf(lower) & np.isinf(upper)] = 0.0
+        out = self._elastic(
+            x0=np.concatenate([failure.last, np.zeros(len(give))]),
+            p=np.concatenate([failure.p, failure.last]),
+            lbx=np.concatenate([np.full(n, -np.inf), -give]),
+            ubx=np.concatenate([np.full(n, np.inf), give]),
+            lbg=lower,
+            ubg=upper,
+        )
+        return out["x"].full().ravel()[:n] if self._elastic.stats()["success"] else failure.last
+
+    @cached_property
+    def _elastic(self) -> Any:
+        derivatives = self.solver.derivatives
+        oracle, n = derivatives.oracle, derivatives.n
+        symbol = ca.SX.sym if oracle.is_a("SXFunction") else ca.MX.sym
+        x, p, near = symbol("x", n), symbol("p", derivatives.n_p), symbol("near", n)
+        excess = symbol("excess", n + derivatives.m)
+        problem = {
+            "x": ca.vertcat(x, excess),
+            "p": ca.vertcat(p, near),
+            "f": ca.sumsqr(excess) + 1e-9 * ca.sumsqr(x - near),
+            "g": ca.vertcat(x, oracle(x, p)[1]) - excess,
+        }
+        return ca.nlpsol("elastic", "ipopt", problem, {**QUIET_IPOPT, "ipopt.max_iter": 200})

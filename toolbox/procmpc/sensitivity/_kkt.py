@@ -1,0 +1,222 @@
+"""The KKT matrix of one active set, factorised and held.
+
+The unknown is ``y = (Δx, λ)`` and ``F = K y + r``, where ``K = [[H, Jᵀ], [J, 0]]`` and ``r`` holds
+the cost's gradient and the constraint values. Every entry of ``(x, g)`` has a value and a
+multiplier: ``(x + y, -F)`` for a variable and ``(F, y)`` for a constraint. A held entry has its
+value fixed and a free one has its multiplier fixed at zero. So a change of active set only swaps
+a row of ``K`` for a row of the identity, and the sparsity pattern never changes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache, cached_property
+
+import numpy as np
+from scipy import linalg
+
+from procmpc._checks import Array, Indices, Mask
+from procmpc.sensitivity._derivatives import Derivatives, Linearisation
+from procmpc.sensitivity._limits import Limits
+from procmpc.sensitivity._pivoting import TOLERANCE, Breakdown, follow
+
+
+class DependentEqualities(Breakdown):
+    """LICQ fails in a way that no choice among the inequalities mends."""
+
+
+@cache
+def _probe(size: int) -> Array:
+    return np.random.default_rng(0).uniform(-1, 1, size)
+
+
+class KKT:
+    """The factorised KKT system at one point.
+
+    Parameters
+    ----------
+    derivatives : Derivatives
+        The NLP's structure.
+    limits : Limits
+        Its bounds.
+    point : Linearisation
+        Where it is linearised.
+    active : ndarray of bool
+        The inequalities to hold. Those that depend linearly on the others are released.
+
+    Attributes
+    ----------
+    force : float
+        The size of a typical multiplier, by which the margins are scaled.
+    step : ndarray
+        The Newton step ``y`` with the active set held.
+    margins : ndarray
+        After that step, the scaled multiplier of each active inequality and the scaled slack of
+        each other one. The active set is right while none is negative.
+
+    Raises
+    ------
+    Breakdown
+        If the matrix is singular even so.
+    """
+
+    def __init__(
+        self, derivatives: Derivatives, limits: Limits, point: Linearisation, active: Mask
+    ) -> None:
+        self.derivatives, self.limits, self.point = derivatives, limits, point
+        self._n, self._size = n, size = derivatives.n, derivatives.kkt.size
+        self._data = derivatives.kkt_data(point)
+        self._matrix = derivatives.kkt.matrix(self._data)
+        self._columns: dict[int, tuple[Array, Array]] = {}
+        self._curvature = float(np.abs(point.hessian).max(initial=0.0))
+        self.force = max(1e-3 * self._curvature, np.abs(point.residual[:n]).max()) or 1.0
+
+        backsolve = self._factorise(active)
+        if backsolve is None:
+            null, _ = self.dependencies(active)
+            active = active.copy()
+            if null.size:
+                order = linalg.qr(null.T, mode="r", pivoting=True)[1]
+                active[np.flatnonzero(active)[order[: null.shape[1]]]] = False
+                backsolve = self._factorise(active)
+        self.active = active
+        self.held, self._kept = self._rows(active)
+        if backsolve is None:
+            if not self.independent(active):
+                raise DependentEqualities("the equality constraints are linearly dependent")
+            raise Breakdown("the minimum is not unique: the cost is flat along some direction")
+        self._backsolve = backsolve
+
+        index, sign, is_row = limits.index, limits.sign, limits.is_row
+        now = np.concatenate([point.x, np.zeros(size - n)])
+        rhs = limits.target.copy()
+        rhs[index[active]] = limits.bound[active]
+        rhs -= now
+        rhs[limits.idle] = 0.0
+        self.step = backsolve(rhs * self.held - point.residual * self._kept)
+
+        self._pick = index + size * (active != is_row)
+        per_force = np.where(is_row, sign, -sign) * limits.unit / self.force
+        self._weight = np.where(active, per_force, -sign / limits.unit)
+        slack = sign * (limits.bound - now[index]) / limits.unit
+        self.margins = self._margins(self.step, point.residual) + slack * ~active
+
+    def _rows(self, active: Mask) -> tuple[Mask, Mask]:
+        """Return the held entries, and the rows of K that stay in the matrix."""
+        held = self.limits.equal.copy()
+        held[self.limits.index[active]] = True
+        kept = held.copy()
+        kept[: self._n] ^= True
+        return held, kept
+
+    def _stiffened(self) -> Array:
+        """Return K with curvature added everywhere, so that only constraints make it singular."""
+        data = self._data.copy()
+        extra = (self._curvature or 1.0) * (2 + _probe(self._n))
+        data[self.derivatives.kkt.diagonal[: self._n]] += extra
+        return data
+
+    def _factorise(self, active: Mask, stiffen: bool = False) -> Callable[[Array], Array] | None:
+        """Return a backsolve that recovers a known vector, or None if the matrix is singular."""
+        pattern = self.derivatives.kkt
+        _, kept = self._rows(active)
+        data = (self._stiffened() if stiffen else self._data) * kept[pattern.rows]
+        data[pattern.diagonal] += ~kept
+        backsolve = pattern.factorise(data)
+        if backsolve is None:
+            return None
+        probe = _probe(self._size)
+        error = np.abs(backsolve(pattern.matrix(data) @ probe) - probe).max()
+        return backsolve if error < 1e-4 else None
+
+    def dependencies(self, active: Mask) -> tuple[Array, Array]:
+        """Find the combinations of active constraints whose gradients cancel.
+
+        Letting each active inequality give way by δ times its multiplier makes the matrix regular.
+        A force along a dependency is then amplified by 1/δ, so inverse iteration finds them all.
+
+        Returns
+        -------
+        tuple of ndarray
+            One column for each dependency: its weights on the active inequalities, and its
+            weights on all the constraint rows.
+        """
+        pattern, n = self.derivatives.kkt, self._n
+        index = self.limits.index[active]
+        is_row = self.limits.is_row[active]
+        delta = 1e-11 / (self._curvature or 1.0)
+        _, kept = self._rows(active)
+        scale, diagonal = kept.astype(float), (~kept).astype(float)
+        scale[index[~is_row]], diagonal[index[is_row]] = delta, -delta
+        data = self._stiffened() * scale[pattern.rows]
+        data[pattern.diagonal] += diagonal
+        backsolve = pattern.factorise(data) if len(index) else None
+        if backsolve is None:
+            return np.zeros((len(index), 0)), np.zeros((self._size - n, 0))
+
+        def amplify(force: Array) -> tuple[Array, Array]:
+            rhs = np.zeros((self._size, force.shape[1]))
+            rhs[index] = force
+            y = -delta * backsolve(rhs)
+            return np.where(is_row[:, None], y[index], -(self._matrix @ y)[index]), y[n:]
+
+        width = 4
+        while True:
+            trial = np.random.default_rng(0).standard_normal((len(index), width))
+            basis, strength, _ = np.linalg.svd(amplify(amplify(trial)[0])[0], full_matrices=False)
+            found = int((strength > 1e-2).sum())
+            if found < width:
+                return amplify(basis[:, :found]) if found else (basis[:, :0], np.zeros((0, 0)))
+            width *= 4
+
+    def independent(self, active: Mask) -> bool:
+        """Tell whether some inequalities and all the equalities have independent gradients."""
+        return self._factorise(active, stiffen=True) is not None
+
+    @cached_property
+    def convex(self) -> bool:
+        """Whether the Hessian is positive definite on the null space of the held constraints."""
+        return self.derivatives.convex_on(self.point, self.held)
+
+    def _margins(self, y: Array, residual: Array | float) -> Array:
+        picked = np.concatenate([y, self._matrix @ y + residual]).take(self._pick, 0)
+        return (picked.T * self._weight).T
+
+    def respond(self, residual: Array) -> tuple[Array, Array]:
+        """Return the change in `step` and `margins` for one or more changes in ``r``."""
+        y = self._backsolve(-(residual.T * self._kept).T)
+        return y, self._margins(y, residual)
+
+    def _column(self, i: int) -> tuple[Array, Array]:
+        """Return the response to releasing an active inequality, or pushing on an inactive one."""
+        if i not in self._columns:
+            limits, y = self.limits, np.zeros(self._size)
+            twin, sign, unit = limits.twin[i], limits.sign[i], limits.unit[i]
+            if twin >= 0 and self.active[twin]:  # The opposite bound takes up the whole push.
+                margins = np.zeros(len(limits))
+                margins[twin] = limits.unit[twin] / unit
+            else:
+                push = (sign if limits.is_row[i] else -sign) * self.force / unit
+                y[limits.index[i]] = -sign * unit if self.active[i] else push
+                y = self._backsolve(y)
+                margins = self._margins(y, 0.0)
+            self._columns[i] = y, margins
+        return self._columns[i]
+
+    def changes(self, margins: Array, start: Array, most: int) -> dict[int, float]:
+        """Return the inequalities that must change sides to mend `margins`, and by how much."""
+        if not len(margins) or margins.min() >= -TOLERANCE:
+            return {}
+        start = np.maximum(start, 0.0) + self.limits.jitter
+        return follow(start, margins, lambda i: self._column(i)[1], most)
+
+    def correction(self, changes: dict[int, float], rows: Indices | slice = slice(None)) -> Array:
+        """Return what those changes add to some rows of the step."""
+        total = np.zeros_like(self.step[rows])
+        for i, amount in changes.items():
+            total += amount * self._column(i)[0][rows]
+        return total
+
+    def equations(self, y: Array) -> Array:
+        """Return ``F`` after the step `y`: the Lagrangian's gradient and the constraint values."""
+        return self._matrix @ y + self.point.residual

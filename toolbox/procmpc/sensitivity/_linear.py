@@ -1,0 +1,108 @@
+"""Repeated factorisation of sparse matrices that share one pattern.
+
+An optimal control problem couples only neighbouring stages, so a good ordering usually leaves a
+narrow band, on which LAPACK is several times faster than a general sparse code. Scenario trees
+and large models give a wide band and go to SuperLU. Both cost time linear in the horizon.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
+
+from procmpc._checks import Array, Indices
+
+_WIDEST_BAND = 48
+
+
+class Pattern:
+    """A structurally symmetric pattern, with its whole diagonal, in row-major order.
+
+    Parameters
+    ----------
+    rows, columns : ndarray
+        Positions of the entries, which may repeat.
+    size : int
+        The order of the matrix.
+
+    Attributes
+    ----------
+    slot : ndarray
+        Where each given entry lies in the data vector.
+    diagonal : ndarray
+        Where each diagonal entry lies in the data vector.
+    """
+
+    def __init__(self, rows: Indices, columns: Indices, size: int) -> None:
+        keys = np.concatenate([rows * size + columns, np.arange(size) * (size + 1)])
+        unique, slots = np.unique(keys, return_inverse=True)
+        self.size, self.nnz = size, len(unique)
+        self.slot, self.diagonal = slots[: len(rows)], slots[len(rows) :]
+        self.rows, self.columns = np.divmod(unique, size)
+        self._template = sparse.csr_array((np.ones(self.nnz), (self.rows, self.columns)))
+        self._order = reverse_cuthill_mckee(self._template, symmetric_mode=True).astype(np.intp)
+        self._rank = np.argsort(self._order)
+        i, j = self._rank[self.rows], self._rank[self.columns]
+        self._width = width = int(np.abs(i - j).max())
+        self.banded = width <= _WIDEST_BAND
+        self._in_lu = j * (3 * width + 1) + 2 * width + i - j
+        self._lower = np.flatnonzero(i >= j)
+        self._in_cholesky = (j * (width + 1) + i - j)[self._lower]
+
+    def matrix(self, data: Array) -> Any:
+        """Wrap data as a SciPy matrix without SciPy's checks."""
+        matrix = copy.copy(self._template)
+        matrix.data = data
+        return matrix
+
+    def factorise(self, data: Array) -> Callable[[Array], Array] | None:
+        """Return a backsolve, or None if the matrix is exactly singular."""
+        if not self.banded:
+            # SuperLU can crash on a matrix whose pattern alone makes it singular, so every
+            # diagonal entry stays in the pattern.
+            data = data.copy()
+            data[self.diagonal] += 1e-300
+            matrix = self.matrix(data).tocsc()
+            matrix.eliminate_zeros()
+            try:
+                return splu(matrix, panel_size=1, relax=1).solve
+            except RuntimeError:
+                return None
+        width, order, rank = self._width, self._order, self._rank
+        band = np.zeros((self.size, 3 * width + 1))
+        band.ravel()[self._in_lu] = data
+        lu, pivots, info = lapack.dgbtrf(band.T, width, width, overwrite_ab=True)
+        if info:
+            return None
+
+        def backsolve(rhs: Array) -> Array:
+            solution, _ = lapack.dgbtrs(lu, width, width, rhs.take(order, 0), pivots)
+            return solution.take(rank, 0)
+
+        return backsolve
+
+    def positive_definite(self, data: Array) -> bool:
+        """Tell whether a symmetric matrix has a Cholesky factor."""
+        if self.banded:
+            band = np.zeros((self.size, self._width + 1))
+            band.ravel()[self._in_cholesky] = data[self._lower]
+            return bool(lapack.dpbtrf(band.T, lower=1, overwrite_ab=True)[1] == 0)
+        try:
+            lu = splu(
+                self.matrix(data).T,
+                permc_spec="MMD_AT_PLUS_A",
+                diag_pivot_thresh=0.0,
+                panel_size=1,
+                relax=1,
+                options={"SymmetricMode": True},
+            )
+        except RuntimeError:
+            return False
+        return bool((lu.perm_r == lu.perm_c).all() and (lu.U.diagonal() > 0).all())

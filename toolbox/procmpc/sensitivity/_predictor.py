@@ -1,0 +1,183 @@
+"""Predict how a solution moves with its parameters, from the held factorisation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from procmpc._checks import Array, Indices
+from procmpc.sensitivity._kkt import KKT, DependentEqualities
+from procmpc.sensitivity._pivoting import TOLERANCE, Breakdown
+from procmpc.sensitivity._solver import Iterate, sides_of
+
+_WEAK = 1e-8  # A scaled slack or multiplier below this counts as zero.
+_MOST_HELD_COLUMNS = 64  # With more, one backsolve on line is cheaper than storing them all.
+Changes = dict[int, float]
+
+
+@dataclass(frozen=True)
+class Regularity:
+    """Which assumptions of the sensitivity theorem hold at a solution.
+
+    A field is None where another failure keeps it from being tested.
+
+    Attributes
+    ----------
+    licq : bool or None
+        The gradients of the active constraints are linearly independent.
+    second_order : bool or None
+        The Lagrangian curves upwards in every direction that those constraints allow.
+    strict_complementarity : bool or None
+        No active inequality has a zero multiplier.
+    """
+
+    licq: bool | None
+    second_order: bool | None
+    strict_complementarity: bool | None
+
+
+class Predictor:
+    """First-order updates of one solution.
+
+    The response of a few variables and of every inequality to a few parameters is formed at once,
+    so that updating for those parameters is one matrix-vector product.
+
+    Parameters
+    ----------
+    solution : Iterate
+        A solved NLP.
+    columns : ndarray
+        The parameters that are expected to change.
+    rows : ndarray
+        The variables that are wanted quickly.
+
+    Attributes
+    ----------
+    regularity : Regularity
+        What holds at the solution.
+    defect : str or None
+        Why no update can be trusted.
+    """
+
+    def __init__(self, solution: Iterate, columns: Indices, rows: Indices) -> None:
+        self.solution, self._columns, self._rows = solution, columns, rows
+        self.defect: str | None = None
+        if solution.kkt is None:
+            dependent = isinstance(solution.defect, DependentEqualities)
+            self.regularity = Regularity(not dependent, None if dependent else False, None)
+            self.defect = str(solution.defect)
+            return
+        self.kkt: KKT = solution.kkt
+        kkt, point = self.kkt, self.kkt.point
+        self._by_columns = kkt.derivatives.by_parameters(columns)
+        self._entries = self._by_columns(point.x, point.p, solution.lam)
+        self._base = np.concatenate([solution.x[rows], kkt.margins])
+        self._slope = self._slopes() if len(columns) <= _MOST_HELD_COLUMNS else None
+
+        weak = kkt.margins < _WEAK
+        licq = not (weak & ~kkt.active).any() or kkt.independent(kkt.active | weak)
+        self.regularity = Regularity(licq, True, not weak.any())
+        if not np.isfinite(self._entries).all():
+            self.defect = "the derivatives by the parameters are not finite"
+        elif not licq and self._ambiguous(kkt.active | weak):
+            self.defect = "LICQ fails, and the update depends on which multipliers are chosen"
+
+    def _slopes(self) -> Array:
+        function, kkt, parts = self._by_columns, self.kkt, []
+        for start in range(0, len(self._columns), _MOST_HELD_COLUMNS):
+            width = min(_MOST_HELD_COLUMNS, len(self._columns) - start)
+            inside = (function.columns >= start) & (function.columns < start + width)
+            residual = np.zeros((len(kkt.step), width))
+            residual[function.rows[inside], function.columns[inside] - start] = self._entries[
+                inside
+            ]
+            y, margins = kkt.respond(residual)
+            parts.append(np.concatenate([y[self._rows], margins]))
+        return np.asfortranarray(np.hstack(parts)) if parts else np.zeros((len(self._base), 0))
+
+    def _ambiguous(self, active: np.ndarray) -> bool:
+        """Tell whether another valid choice of multipliers would change the update."""
+        kkt, n = self.kkt, self.kkt.derivatives.n
+        _, weights = kkt.dependencies(active)
+        if not weights.size:
+            return False
+        rng = np.random.default_rng(0)
+        move = kkt.respond(self._residual(rng.standard_normal(len(self._columns))))[0][:n]
+        weights = weights @ rng.standard_normal(weights.shape[1])
+        bend = np.zeros(len(kkt.step))
+        bend[:n] = kkt.derivatives.curvature(kkt.point, kkt.force * weights, move)
+        return bool(np.abs(kkt.respond(bend)[0][:n]).max() > 1e-4 * np.abs(move).max() + 1e-12)
+
+    @cached_property
+    def gain(self) -> Array:
+        """The derivative of the chosen variables by the chosen parameters, active set held."""
+        return (self._slopes() if self._slope is None else self._slope)[: len(self._rows)]
+
+    @cached_property
+    def _all_entries(self) -> tuple[Indices, Indices, Array]:
+        point, derivatives = self.kkt.point, self.kkt.derivatives
+        function = derivatives.by_parameters(np.arange(derivatives.n_p))
+        return function.rows, function.columns, function(point.x, point.p, self.solution.lam)
+
+    def _residual(self, delta: Array) -> Array:
+        """Return the change in the KKT equations; `delta` covers the chosen parameters or all."""
+        if len(delta) == len(self._columns):
+            rows, columns, entries = self._by_columns.rows, self._by_columns.columns, self._entries
+        else:
+            rows, columns, entries = self._all_entries
+            entries = np.where(delta[columns] == 0, 0.0, entries)
+        if not np.isfinite(entries).all():
+            raise Breakdown("the derivatives by the parameters are not finite")
+        return np.bincount(rows, entries * delta[columns], len(self.kkt.step))
+
+    def _follow(self, margins: Array) -> Changes:
+        return self.kkt.changes(margins, self.kkt.margins, most=50 + 4 * len(margins))
+
+    def _respond(self, residual: Array, follow: bool) -> tuple[Array, Changes]:
+        y, margins = self.kkt.respond(residual)
+        changes = self._follow(self.kkt.margins + margins) if follow else {}
+        return self.kkt.step + y + self.kkt.correction(changes), changes
+
+    def quick(self, delta: Array, follow: bool) -> tuple[Array, Changes]:
+        """Return the chosen variables after a change of parameters, and the active-set changes.
+
+        Raises
+        ------
+        Breakdown
+            If the update cannot be trusted.
+        """
+        if self.defect is not None:
+            raise Breakdown(self.defect)
+        if self._slope is None or len(delta) != len(self._columns):
+            y, changes = self._respond(self._residual(delta), follow)
+            return self.kkt.point.x[self._rows] + y[self._rows], changes
+        moved = self._slope.dot(delta)
+        moved += self._base
+        values, margins = moved[: len(self._rows)], moved[len(self._rows) :]
+        if not follow or not len(margins) or margins[margins.argmin()] >= -TOLERANCE:
+            return values, {}
+        changes = self._follow(margins)
+        return values + self.kkt.correction(changes, self._rows), changes
+
+    def whole(self, delta: Array, changes: Changes) -> tuple[Iterate, Array]:
+        """Return the whole of an update that `quick` has made, and its KKT equations."""
+        kkt, n = self.kkt, self.kkt.derivatives.n
+        residual = self._residual(delta)
+        y = kkt.step + kkt.respond(residual)[0] + kkt.correction(changes)
+        active = kkt.active.copy()
+        active[list(changes)] ^= True
+        updated = Iterate(kkt.point.x + y[:n], y[n:], sides_of(kkt.limits, active), method="update")
+        return updated, kkt.equations(y) + residual
+
+    def error(self, delta: Array, changes: Changes, p: Array) -> float:
+        """Estimate the largest error in the chosen variables, by one more Newton-like step."""
+        updated, linear = self.whole(delta, changes)
+        derivatives = self.kkt.derivatives
+        point = derivatives.at(updated.x, updated.lam, p)
+        if not point.finite:
+            return np.inf
+        missed = derivatives.equations(point) - linear
+        y, _ = self._respond(self._residual(delta) + missed, follow=True)
+        return float(np.abs(self.kkt.point.x + y[: derivatives.n] - updated.x)[self._rows].max())

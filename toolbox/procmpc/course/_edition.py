@@ -1,0 +1,91 @@
+"""Where the book is, and how a reader's copy is kept up to date without losing their work."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from procmpc.course._files import write_whole
+
+INDEX = "notebooks/index.ipynb"
+RECORD = ".procmpc-edition.json"  # the digest of each file as it was handed to the reader
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+
+
+@dataclass
+class Changes:
+    """The files that `copy_book` added, brought up to date, and kept despite a newer edition."""
+
+    added: list[str] = field(default_factory=list)
+    updated: list[str] = field(default_factory=list)
+    kept: list[str] = field(default_factory=list)
+
+
+def checkout() -> Path | None:
+    """Return the source tree that the package runs from, if it does."""
+    root = _PACKAGE.parents[1]
+    return root if _PACKAGE.parent.name == "toolbox" and (root / "notebooks").is_dir() else None
+
+
+def find_book() -> Path:
+    """Return the folder that holds the book's ``notebooks`` and ``data``."""
+    root = checkout() or _PACKAGE / "_book"
+    if not (root / INDEX).is_file():
+        raise FileNotFoundError(f"The book is missing: there is no {root / INDEX}.")
+    return root
+
+
+def copy_book(book: Path, folder: Path) -> Changes:
+    """Copy the book into a folder, replacing only files that the record proves untouched."""
+    book, folder = book.resolve(), folder.resolve()
+    changes = Changes()
+    if folder == book:
+        return changes
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{folder} is a file. Name a folder for the book.")
+    if any(folder.is_relative_to(book / part) for part in ("notebooks", "data")):
+        raise ValueError(
+            f"{folder} is inside the book itself. Name another folder, or {book} to edit the book."
+        )
+    record = _read_record(folder / RECORD)
+    for name in _contents(book):
+        content, target = (book / name).read_bytes(), folder / name
+        newest = _digest(content)
+        present = _digest(target.read_bytes()) if target.is_file() else None
+        if not (target.exists() or target.is_symlink()):
+            write_whole(target, content)
+            changes.added.append(name)
+        elif present != newest:
+            if present is None or present != record.get(name):
+                if record.get(name) != newest:
+                    changes.kept.append(name)
+                continue
+            write_whole(target, content)
+            changes.updated.append(name)
+        record[name] = newest
+    write_whole(folder / RECORD, json.dumps(record, indent=1, sort_keys=True).encode())
+    return changes
+
+
+def _contents(book: Path) -> Iterator[str]:
+    for part in ("notebooks", "data"):
+        for path in sorted((book / part).rglob("*")):
+            name = path.relative_to(book)
+            if path.is_file() and not any(p.startswith((".", "__pycache__")) for p in name.parts):
+                yield name.as_posix()
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def _read_record(path: Path) -> dict[str, str]:
+    try:
+        record = json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return {}
+    return record if isinstance(record, dict) else {}

@@ -50,7 +50,7 @@ def _refresh(path: Path) -> bool:
     try:
         notebook = nbformat.reads(before.decode(), as_version=4)
         nbformat.validate(notebook)
-    except (ValueError, AttributeError, nbformat.ValidationError) as error:
+    except (ValueError, TypeError, AttributeError, nbformat.ValidationError) as error:
         raise ValueError(f"it is not a valid notebook: {error}") from None
     _execute(notebook, path.parent)
     if faults := _saved.faults(notebook, path.parent):

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import nbformat
+import zmq
 from jupyter_client.manager import AsyncKernelManager
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError, DeadKernelError
@@ -68,6 +69,8 @@ def _execute(notebook: Any, folder: Path) -> None:
         if cell.cell_type == "code":
             cell.outputs, cell.execution_count = [], None
     manager = AsyncKernelManager(kernel_name="python3", kernel_spec_manager=ThisPython())
+    if manager.has_trait("transport_encryption") and zmq.has("curve"):
+        manager.transport_encryption = "auto"  # a kernel that could encrypt warns if it does not
     client = NotebookClient(notebook, km=manager, timeout=None, record_timing=False)
     # With a backend of the user's choice, pyplot's figures would not reach the notebook.
     environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}

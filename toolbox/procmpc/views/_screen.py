@@ -19,7 +19,6 @@ _CSS = """<style>
 .procmpc-panel .procmpc-control .widget-readout {
   flex: none; max-width: none; overflow: visible; white-space: nowrap; text-align: left;
 }
-.procmpc-panel .procmpc-control .widget-readout { min-width: 5em; }
 .procmpc-panel img {
   align-self: flex-start; max-width: 100%; max-height: max(280px, 100vh - 290px);
   object-fit: contain; object-position: left; margin: 4px 0;
@@ -42,7 +41,8 @@ class Screen:
             ).add_class("procmpc-control")
             for name, control in controls.items()
         }
-        heading = ipywidgets.HTML(f"{_CSS}<b>{escape(title)}</b>", layout={"flex": "1 1 0"})
+        css = _CSS + "".join(_make_room(self.sliders[name], c) for name, c in controls.items())
+        heading = ipywidgets.HTML(f"{css}<b>{escape(title)}</b>", layout={"flex": "1 1 0"})
         self.status = ipywidgets.Label(layout={"width": "7em", "flex": "none"})
         self.reset = ipywidgets.Button(
             description="Reset",
@@ -76,3 +76,11 @@ class Screen:
         self.error.value = f'<div class="procmpc-words procmpc-error">{escape(error)}</div>'
         for widget, content in ((self.image, png), (self.reading, reading), (self.error, error)):
             widget.layout.display = None if content else "none"
+
+
+def _make_room(slider: ipywidgets.DOMWidget, control: Control) -> str:
+    """Return CSS that reserves the longest readout, so that a drag does not resize the track."""
+    width = max(7, *map(len, getattr(control, "options", [""])))
+    slider.add_class(f"procmpc-room-{width}")
+    readout = f".procmpc-panel .procmpc-room-{width} .widget-readout"
+    return f"<style>{readout} {{ min-width: {width}ch; }}</style>"

@@ -248,3 +248,14 @@ def test_bad_options_are_refused_by_name(options, message):
 def test_a_non_finite_input_is_refused():
     with pytest.raises(ValueError, match="input at t = 0 must be finite, but u is nan"):
         pm.simulate(lambda x: np.nan, integrator(), steps=2)
+
+
+@pytest.mark.parametrize("wrap", [lambda c: c, pm.AdvancedStepMPC])
+def test_kept_plans_start_where_the_plant_is(wrap):
+    drone = pm.plants.drone()
+    run = pm.simulate(wrap(drone_mpc(4)), drone, steps=5, keep_plans=True, on_failure="hold")
+    assert [plan is None for plan in run.plans] == [False, False, False, True, True]
+    for k, plan in enumerate(run.plans[:3]):
+        assert plan.t[0] == k
+        assert_allclose(plan.x[:2], run.x[k : k + 2], atol=1e-9)
+        assert_allclose(plan.to_pandas()["thrust"].iloc[0], run.u[k])

@@ -14,6 +14,9 @@ from procmpc._checks import Array, Indices
 QUIET_IPOPT = {
     "ipopt.print_level": 0,
     "ipopt.sb": "yes",
+    # Without these, proving a small problem infeasible can take all 3,000 iterations.
+    "ipopt.expect_infeasible_problem": "yes",
+    "ipopt.expect_infeasible_problem_ytol": 1e11,
     "print_time": False,
     "show_eval_warnings": False,
     "calc_lam_p": False,

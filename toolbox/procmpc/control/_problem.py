@@ -167,16 +167,30 @@ class Problem:
         guess[self.layout.x], guess[self.layout.u], guess[self.layout.z] = x, u, z
         return self.solver.cold(guess / self.scale)
 
+    def _simulated(self, level: Iterate, p: Array) -> Iterate:
+        """Return the guess that the input stays and the state follows the model."""
+        layout, guess = self.layout, level.x * self.scale
+        x, u, z, q = p[layout.x0], p[layout.u_prev], self.first_algebraic(level), self.present(p)
+        with contextlib.suppress(SolveError):
+            for k in range(len(layout.u)):
+                x, z = self.model.step(x, u, z, q, self.dt)
+                guess[layout.x[k + 1 :]], guess[layout.z[k:]] = x, z
+        return self.solver.cold(guess / self.scale)
+
     def solve(self, p: Array, guess: Iterate, *, newton: bool, polish: bool) -> Iterate:
-        """Solve from a guess and, if that fails, once more from a level one."""
+        """Solve from a guess and, if that fails, from a level one and then a simulated one."""
         try:
             return self.solver.solve(p, guess, newton=newton, polish=polish)
-        except Failure:
+        except Failure as failure:
+            if failure.infeasible and not self.solver.derivatives.nonlinear.any():
+                raise  # With linear constraints, no other guess can do better.
             layout = self.layout
             level = self.level_guess(p[layout.x0], p[layout.u_prev], self.first_algebraic(guess), p)
-            if np.allclose(level.x, guess.x):
-                raise
-        return self.solver.solve(p, level, polish=polish)
+            for other in (level, self._simulated(level, p)):
+                if not np.allclose(other.x, guess.x):
+                    with contextlib.suppress(Failure):
+                        return self.solver.solve(p, other, polish=polish)
+            raise
 
     def shifted(self, solution: Iterate) -> Iterate:
         """Return a solution as the guess for the next sample."""
@@ -207,7 +221,8 @@ class Problem:
         firm = np.array([label.text.startswith("the move of ") for label in labels])
         firm[layout.u] = firm[layout.slack] = True
         scale = np.concatenate([self.scale, [label.scale for label in labels[n:]]])
-        return Diagnosis(self.solver, lambda i: str(labels[i]), scale, firm)
+        also = ", or lengthen the horizon so that it is seen in time"
+        return Diagnosis(self.solver, lambda i: str(labels[i]), scale, firm, also)
 
     @cached_property
     def _costs(self) -> tuple[Compiled, Compiled]:

@@ -151,11 +151,16 @@ class Derivatives:
         # Too small a ρ leaves negative curvature and too large a one drowns H in rounding.
         return any(pattern.positive_definite(hessian + rho * gram) for rho in (1e5, 1e2, 1e8, 1e11))
 
+    @cached_property
+    def nonlinear(self) -> Mask:
+        """For each constraint, whether it is nonlinear in the variables."""
+        return np.array(self.oracle.which_depends("x", ["g"], 2, True), dtype=bool)
+
     def copies(self, point: Linearisation) -> tuple[Indices, Indices, Indices]:
         """Find the rows that read ``x[i] - x[j]``, and return those rows, each i and each j."""
         plain = np.bincount(self.j_rows, minlength=self.m) == 2
         if plain.any():
-            plain &= ~np.array(self.oracle.which_depends("x", ["g"], 2, True), dtype=bool)
+            plain &= ~self.nonlinear
             plain &= ~np.array(self.oracle.which_depends("p", ["g"], 1, True), dtype=bool)
         entries = np.flatnonzero(plain[self.j_rows])
         left, right = entries[np.argsort(self.j_rows[entries], kind="stable")].reshape(-1, 2).T

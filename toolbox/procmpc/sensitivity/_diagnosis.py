@@ -32,12 +32,15 @@ class Diagnosis:
         What each entry must be multiplied by to be in the user's units.
     firm : ndarray of bool
         The entries whose bounds nothing can move, such as those of the inputs.
+    also : str
+        A further remedy for an infeasible problem.
     """
 
     solver: Solver
     name: Callable[[int], str]
     scale: Array
     firm: Mask
+    also: str = ""
 
     def bound_name(self, index: int, sign: float) -> str:
         """Return the name of one side of an entry's bounds."""
@@ -78,21 +81,22 @@ class Diagnosis:
 
     def _violation(self, failure: Failure) -> tuple[str | None, str]:
         derivatives, (lower, upper) = self.solver.derivatives, self.solver.bounds
-        infeasible = failure.status in ("Infeasible_Problem_Detected", "Restoration_Failed")
-        x = self._least_violation(failure) if infeasible else failure.last
+        x = self._least_violation(failure) if failure.infeasible else failure.last
         g = derivatives.at(x, np.zeros(derivatives.m), failure.p).residual[derivatives.n :]
         values = np.concatenate([x, g])
         excess = np.nan_to_num(np.maximum(lower - values, values - upper))
         # Of several copies of one variable, name the last, which is the one at the sample.
         worst = int(np.flatnonzero(excess >= excess.max() - 1e-6 * abs(excess.max()))[-1])
-        remedy = (
-            "Widen or soften that constraint, or lengthen the horizon so that it is seen in time."
-            if infeasible
-            else "Check the scaling and the initial guess, and that the cost is bounded below."
-        )
-        if excess[worst] < 1e-8:
-            return None, f"No constraint is violated. {remedy}"
         equality = lower[worst] == upper[worst]
+        remedy = "Check the scaling and the initial guess, and that the cost is bounded below."
+        if excess[worst] < 1e-6:
+            return None, f"The constraints can be met, but no minimum was found. {remedy}"
+        if failure.infeasible and equality:
+            remedy = (
+                "The equations could not be solved: try another guess, or a finer discretisation."
+            )
+        elif failure.infeasible:
+            remedy = "Widen or soften that constraint" + self.also + "."
         side = values[worst] - upper[worst]
         culprit = self.name(worst) if equality else self.bound_name(worst, side)
         amount = excess[worst] * abs(self.scale[worst])

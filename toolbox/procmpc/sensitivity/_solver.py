@@ -25,6 +25,7 @@ class Failure(Exception):  # noqa: N818
     def __init__(self, status: str, p: Array, guess: Array, last: Array) -> None:
         super().__init__(status)
         self.status, self.p, self.guess, self.last = status, p, guess, last
+        self.infeasible = status in ("Infeasible_Problem_Detected", "Restoration_Failed")
 
 
 @dataclass(frozen=True)

@@ -35,6 +35,7 @@ def simulate(
     estimator: Any = None,
     delay: float = 0.0,
     on_failure: str = "raise",
+    keep_plans: bool = False,
     progress: bool | None = None,
 ) -> Result:
     """Run a controller against a plant.
@@ -72,6 +73,8 @@ def simulate(
     on_failure : {"raise", "hold"}
         What to do when the controller's solve fails. ``"hold"`` keeps the previous input and
         records that in the result's `status` and `held`.
+    keep_plans : bool
+        Whether to keep the controller's `plan` from every sample in the result's `plans`.
     progress : bool, optional
         Whether to show a progress bar. By default one appears when a run takes a few seconds.
 
@@ -89,6 +92,8 @@ def simulate(
     delay = _checks.positive(delay, "delay", or_zero=True)
     hold = _checks.choice(on_failure, ("raise", "hold"), "on_failure") == "hold"
     control = as_controller(controller)
+    if keep_plans and not hasattr(type(control), "plan"):
+        raise ValueError("keep_plans needs one of procmpc's predictive controllers.")
     wiring = Wiring(control, plant, dt, estimated=estimator is not None)
     model, sensors = wiring.model, wiring.sensors
     deviation = sensors.spread(noise, "noise", 0.0)
@@ -123,7 +128,8 @@ def simulate(
         aims, cost = wiring.score(time, signals)
         process.advance(u, jump * plant_noise.standard_normal(len(jump)))
         row = {"signals": signals, "q": process.q, "y": y, "x": x, "aims": aims, "cost": cost}
-        rows.append(row | {"status": status, "seconds": seconds})
+        plan = getattr(control, "plan", None) if keep_plans and control.status != "held" else None
+        rows.append(row | {"status": status, "seconds": seconds, "plan": plan})
         states.append(process.x)
 
     def result() -> Result:
@@ -150,6 +156,7 @@ def simulate(
             stage_cost=np.array([row["cost"] for row in rows]),
             status=tuple(row["status"] for row in rows),
             seconds=np.array([row["seconds"] for row in rows]),
+            plans=tuple(row["plan"] for row in rows) if keep_plans else (),
             bounds=wiring.bounds(),
             units=wiring.units(),
         )

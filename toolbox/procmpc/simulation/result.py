@@ -16,6 +16,8 @@ from procmpc._checks import Array, Mask
 if TYPE_CHECKING:
     import pandas as pd
 
+    from procmpc.control.plan import Plan
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
@@ -52,6 +54,8 @@ class Result:
         How each input came about, such as ``"solved"``, ``"updated"`` or ``"held: <cause>"``.
     seconds : ndarray
         The wall time of each call to the controller.
+    plans : tuple of Plan
+        With ``keep_plans=True``, what the controller predicted at each sample; None where it held.
     bounds, units : dict
         The controller's ``(lower, upper)`` bounds and the plant's units, by name.
     """
@@ -71,6 +75,7 @@ class Result:
     stage_cost: Array
     status: tuple[str, ...]
     seconds: Array
+    plans: tuple[Plan | None, ...]
     bounds: Mapping[str, tuple[float, float]]
     units: Mapping[str, str]
 

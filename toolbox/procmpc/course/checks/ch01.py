@@ -1,0 +1,53 @@
+"""Checks for chapter 1, the receding horizon."""
+
+from typing import Any
+
+import numpy as np
+
+import procmpc as pm
+from procmpc.course.exercises import Hint, exercise, expect_close
+
+
+@exercise("1.1")
+def room_to_stop(answer: Any) -> str:
+    for h, q in ((0.0, -2.0), (0.675, -2.141), (3.0, -0.2), (5.0, -3.3)):
+        falls = np.minimum(q + 0.5 * np.arange(10), 0).sum()
+        hint = (
+            f"It is wrong for h = {h}, q = {q}. In each step the height changes by the velocity "
+            "at the start of that step, and only then does the velocity rise by 0.5."
+        )
+        expect_close(answer(h, q), h + falls, hint, atol=1e-6)
+    expect_close(answer(1.0, 0.7), 1.0, "A drone that is rising is at its lowest already.")
+    return "A state is doomed when this height is below -5."
+
+
+@exercise("1.2")
+def two_step_law(answer: Any) -> str:
+    if np.ravel(answer).size == 2 and np.ravel(answer)[1] < 0:
+        raise Hint("Mind the sign: the law is u = -K (x - x_s).")
+    hint = "Write out z_1, and keep only the terms of the cost that contain v_0. Is h among them?"
+    expect_close(answer, [0, 1 / 11], hint, rtol=0.01, atol=1e-4)
+    return "With N = 2 the controller cannot see its own effect on the height."
+
+
+@exercise("1.3")
+def short_horizon(answer: Any) -> str:
+    if not isinstance(answer, pm.NMPC) or answer.horizon != 3:
+        raise Hint("Give a controller with a horizon of 3, from make_mpc(3, ...).")
+    try:
+        run = pm.simulate(answer, pm.plants.drone(), steps=40)
+    except pm.SolveError as error:
+        if error.time == 0:
+            raise Hint(
+                "The drone starts at -2 m/s, and cannot slow down that much in one step."
+            ) from None
+        raise Hint(
+            f"There is no feasible plan at t = {error.time:g}. How much speed can three steps of "
+            "full thrust take away?"
+        ) from None
+    if run["height"].min() < -5 - 1e-6:
+        raise Hint("The drone goes through the floor. Keep the bound on its height hard.")
+    if run.bounds.get("velocity", (-np.inf,))[0] <= -5:
+        raise Hint("It is safe, but do it with a limit on the velocity.")
+    expect_close(run["height"][-1], -4, "It is safe, but does not reach -4 m.", atol=0.05)
+    return f"The drone arrives, and its lowest height is {run['height'].min():.2f} m."

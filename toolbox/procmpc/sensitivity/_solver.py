@@ -109,16 +109,23 @@ class Solver:
                 return self._newton(p, guess)
             except Breakdown:
                 pass
-        solution, values, multipliers = self._interior_point(p, guess)
-        if not polish:
-            return solution
+        out, status, iterations = self._interior_point(p, guess)
+        solution = self.polished(p, *out) if polish else self._inside(out[0], out[3])
+        return replace(solution, status=status, method="ipopt", iterations=iterations)
+
+    def _inside(self, x: Array, lam: Array) -> Iterate:
+        # IPOPT relaxes each bound by 1e-8.
+        return Iterate(np.clip(x, *(side[: len(x)] for side in self.bounds)), lam)
+
+    def polished(self, p: Array, x: Array, g: Array, lam_x: Array, lam: Array) -> Iterate:
+        """Return an interior-point solution made exact, or else with the reason why it is not."""
+        solution = self._inside(x, lam)
         limits = self._limits_at(solution, p)
-        sides = sides_of(limits, limits.guess_active(values, multipliers))
+        active = limits.guess_active(np.concatenate([x, g]), np.concatenate([lam_x, lam]))
         try:
-            exact = self._newton(p, replace(solution, sides=sides))
+            return self._newton(p, replace(solution, sides=sides_of(limits, active)))
         except Breakdown as defect:
             return replace(solution, defect=defect.with_traceback(None))
-        return replace(exact, method="ipopt", iterations=solution.iterations)
 
     def _limits_at(self, near: Iterate, p: Array) -> Limits:
         limits, bounds, derivatives = self._limits, self.bounds, self.derivatives
@@ -127,7 +134,7 @@ class Solver:
             limits = self._limits = Limits(*bounds, derivatives.unused, copies)
         return limits
 
-    def _interior_point(self, p: Array, guess: Iterate) -> tuple[Iterate, Array, Array]:
+    def _interior_point(self, p: Array, guess: Iterate) -> tuple[list[Array], str, int]:
         (lower, upper), n = self.bounds, self.derivatives.n
         bounds = {"lbx": lower[:n], "ubx": upper[:n], "lbg": lower[n:], "ubg": upper[n:]}
         with _IPOPT:
@@ -137,18 +144,12 @@ class Solver:
                 status = str(error).strip().splitlines()[-1]
                 raise Failure(status, p, guess.x, guess.x) from error
             stats = self.ipopt.stats()
-        x, g, lam_x, lam = (out[key].full().ravel() for key in ("x", "g", "lam_x", "lam_g"))
+        vectors = [out[key].full().ravel() for key in ("x", "g", "lam_x", "lam_g")]
         status = stats["return_status"]
-        if not stats["success"] or not np.isfinite(x).all():
-            raise Failure(status, p, guess.x, x)
-        solution = Iterate(
-            np.clip(x, lower[:n], upper[:n]),  # IPOPT relaxes each bound by 1e-8.
-            lam,
-            status="solved" if status == "Solve_Succeeded" else f"solved: {status}",
-            method="ipopt",
-            iterations=stats.get("iter_count", 0),
-        )
-        return solution, np.concatenate([x, g]), np.concatenate([lam_x, lam])
+        if not stats["success"] or not np.isfinite(vectors[0]).all():
+            raise Failure(status, p, guess.x, vectors[0])
+        status = "solved" if status == "Solve_Succeeded" else f"solved: {status}"
+        return vectors, status, stats.get("iter_count", 0)
 
     def _newton(self, p: Array, guess: Iterate) -> Iterate:
         """Run sequential quadratic programming with full steps, and certify a strict minimum."""

@@ -1,0 +1,1 @@
+"""The machinery under `TargetLP`: its solvers, its results and its sensitivity."""

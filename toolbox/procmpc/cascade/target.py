@@ -1,0 +1,190 @@
+"""The steady-state optimiser that sets the targets of a linear MPC."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from procmpc import _checks
+from procmpc._checks import Array
+from procmpc.cascade.lp import _arguments
+from procmpc.cascade.lp._problem import Problem, Weights
+from procmpc.cascade.lp._solver import Solver
+from procmpc.cascade.lp.solution import Target, _target
+
+_ONE = np.ones(1)
+
+
+class TargetLP:
+    """The cheapest steady state within the limits, for a given bias.
+
+    It minimises ``y_cost @ y + u_cost @ u`` with ``y = gain @ u + bias``. Wherever a value is
+    needed for each signal, give a number for all, a list, or a dict by name.
+
+    **The tie rule.** Of several optimal points it returns the one nearest the previous target, in
+    Euclidean distance with each input divided by its range (by 1 if it lacks a limit).
+
+    **The QP target.** Any of the three weights turns the LP into a QP, whose target need not lie
+    at a corner. Together they must curve the objective along every move of the inputs.
+
+    Parameters
+    ----------
+    gain : array_like or TransferMatrix
+        The steady-state gains, with a row for each output, or a model with `gain`, `inputs` and
+        `outputs`.
+    y_cost, u_cost : array_like
+        The cost of one unit of each signal. A profit is a negative cost.
+    y_min, y_max, u_min, u_max : array_like, optional
+        The limits. None means no limit.
+    y_penalty : array_like, optional
+        Makes an output's limits soft, at this cost for each unit of violation. None leaves them
+        hard. A soft limit holds while its shadow price is below its penalty.
+    y_weight, u_weight : array_like
+        Add ``weight * (signal - nominal) ** 2`` to the objective.
+    y_nominal, u_nominal : array_like
+        The nominal operating point, such as a real-time optimiser supplies.
+    move_weight : array_like
+        Adds ``move_weight * (u - previous) ** 2``.
+    inputs, outputs : sequence of str, optional
+        Names. By default they are the model's, or u1, u2, ... and y1, y2, ...
+    units : dict, optional
+        Units by name, for tables and plots.
+
+    Attributes
+    ----------
+    gain, y_cost, u_cost, y_min, y_max, u_min, u_max, y_penalty : ndarray
+        The arguments, read-only, with infinity for no limit and for a hard limit's penalty. The
+        other arguments are attributes too. `replace` makes a changed copy.
+    quadratic : bool
+        Whether this is a QP.
+
+    Examples
+    --------
+    >>> lp = TargetLP([[0.4]], y_cost=-1, y_min=-1, y_max=1, u_min=-0.5, u_max=0.5)
+    >>> target = lp.solve(0.9)
+    >>> target.active, target.u.round(6), target.du_dbias
+    (('y1 max',), array([0.25]), array([[-2.5]]))
+    """
+
+    def __init__(
+        self,
+        gain: Any,
+        *,
+        y_cost: Any = 0.0,
+        u_cost: Any = 0.0,
+        y_min: Any = None,
+        y_max: Any = None,
+        u_min: Any = None,
+        u_max: Any = None,
+        y_penalty: Any = None,
+        y_weight: Any = 0.0,
+        u_weight: Any = 0.0,
+        y_nominal: Any = 0.0,
+        u_nominal: Any = 0.0,
+        move_weight: Any = 0.0,
+        inputs: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+        units: Mapping[str, str] | None = None,
+    ) -> None:
+        model_units = {}
+        if all(hasattr(gain, name) for name in ("gain", "inputs", "outputs")):
+            inputs = gain.inputs if inputs is None else inputs
+            outputs = gain.outputs if outputs is None else outputs
+            model_units, gain = _checks.mapping(getattr(gain, "units", None), "units"), gain.gain
+        elif type(gain).__name__ == "DataFrame":
+            inputs = _labels(gain.columns) if inputs is None else inputs
+            outputs = _labels(gain.index) if outputs is None else outputs
+        self.gain = _arguments.gain_matrix(gain)
+        p, m = self.gain.shape
+        self.inputs = _arguments.names(inputs, m, "u", "inputs")
+        self.outputs = _arguments.names(outputs, p, "y", "outputs")
+        names = self.inputs + self.outputs
+        if repeated := sorted({name for name in names if names.count(name) > 1}):
+            raise ValueError(f"Each signal needs its own name, but {repeated[0]!r} is used twice.")
+        self.units = {name: str(unit) for name, unit in model_units.items() if name in names}
+        for name, unit in _checks.mapping(units, "units").items():
+            self.units[_checks.known(name, names, "units")] = str(unit)
+        self.y_cost = _arguments.values(y_cost, self.outputs, "y_cost")
+        self.u_cost = _arguments.values(u_cost, self.inputs, "u_cost")
+        self.y_min, self.y_max = _arguments.limits(y_min, y_max, self.outputs, "y")
+        self.u_min, self.u_max = _arguments.limits(u_min, u_max, self.inputs, "u")
+        self.y_penalty = _arguments.penalties(y_penalty, self.outputs)
+        self.y_weight = _arguments.weights(y_weight, self.outputs, "y_weight")
+        self.u_weight = _arguments.weights(u_weight, self.inputs, "u_weight")
+        self.y_nominal = _arguments.values(y_nominal, self.outputs, "y_nominal")
+        self.u_nominal = _arguments.values(u_nominal, self.inputs, "u_nominal")
+        self.move_weight = _arguments.weights(move_weight, self.inputs, "move_weight")
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+        join = np.concatenate
+        problem = Problem(
+            names,
+            self.gain,
+            (join([self.u_min, self.y_min]), join([self.u_max, self.y_max])),
+            join([self.u_cost, self.y_cost]),
+            join([np.full(m, np.inf), self.y_penalty]),
+            Weights(
+                join([self.u_weight, self.y_weight]),
+                join([self.u_nominal, self.y_nominal]),
+                self.move_weight,
+            ),
+        )
+        self._solver = Solver(problem)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "_solver" in vars(self):
+            raise AttributeError(f"A TargetLP does not change. Use lp.replace({name}=...).")
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        kind = "QP" if self.quadratic else "LP"
+        inputs, outputs = _checks.listing(self.inputs), _checks.listing(self.outputs)
+        return f"<TargetLP: {kind} with inputs {inputs} and outputs {outputs}>"
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether the objective has quadratic terms."""
+        return self._solver.problem.quadratic is not None
+
+    def replace(self, **changes: Any) -> TargetLP:
+        """Return a copy with some of the constructor's arguments replaced whole."""
+        arguments = {name: value for name, value in vars(self).items() if name != "_solver"}
+        return TargetLP(**(arguments | changes))
+
+    def solve(self, bias: Any = 0.0, *, previous: Any = None) -> Target:
+        """Find the target. The result does not depend on earlier calls.
+
+        Parameters
+        ----------
+        bias : array_like
+            What the outputs would be with every input at zero.
+        previous : array_like, optional
+            The previous input target, for the tie rule and `move_weight`. By default `u_nominal`.
+
+        Returns
+        -------
+        Target
+            The targets, their slopes and the shadow prices.
+
+        Raises
+        ------
+        SolveError
+            If the limits conflict, in which case it names them, or if the cost is unbounded.
+        """
+        parameters = self._parameters(bias, previous)
+        return _target(self._solver.optimum(parameters), parameters, self.units)
+
+    def _parameters(self, bias: Any, previous: Any) -> Array:
+        if previous is None:
+            previous = self.u_nominal
+        else:
+            previous = _arguments.values(previous, self.inputs, "previous")
+        return np.concatenate([_ONE, _arguments.values(bias, self.outputs, "bias"), previous])
+
+
+def _labels(index: Any) -> list[str] | None:
+    """Return a DataFrame's labels if they are names."""
+    return list(index) if all(isinstance(label, str) for label in index) else None

@@ -6,7 +6,7 @@ import os
 import platform
 from importlib.metadata import version
 
-SUITES = ("advanced_step", "differentiator", "horizon")
+SUITES = ("advanced_step", "differentiator", "horizon", "linear_mpc", "target_lp")
 
 
 def main() -> None:

@@ -11,6 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from procmpc import plants
+    from procmpc.cascade.behaviour import classify
+    from procmpc.cascade.controller import Cascade
+    from procmpc.cascade.linear_mpc import LinearMPC
+    from procmpc.cascade.models import StateSpace, TransferMatrix
+    from procmpc.cascade.steady_state import closed_loop_steady_state
+    from procmpc.cascade.studies import mismatch_map, rank_structures
+    from procmpc.cascade.target import TargetLP
     from procmpc.control.nmpc import NMPC
     from procmpc.errors import SolveError
     from procmpc.plants.plant import Plant
@@ -23,22 +30,40 @@ __version__ = "0.1.0"
 __all__ = [
     "NMPC",
     "AdvancedStepMPC",
+    "Cascade",
+    "LinearMPC",
     "ParametricNLP",
     "Plant",
     "Result",
     "SolveError",
+    "StateSpace",
+    "TargetLP",
+    "TransferMatrix",
+    "classify",
+    "closed_loop_steady_state",
+    "mismatch_map",
     "plants",
+    "rank_structures",
     "simulate",
 ]
 
 _HOMES = {
     "AdvancedStepMPC": "sensitivity.advanced_step",
+    "Cascade": "cascade.controller",
+    "LinearMPC": "cascade.linear_mpc",
     "NMPC": "control.nmpc",
     "ParametricNLP": "sensitivity.parametric",
     "Plant": "plants.plant",
     "Result": "simulation.result",
     "SolveError": "errors",
+    "StateSpace": "cascade.models",
+    "TargetLP": "cascade.target",
+    "TransferMatrix": "cascade.models",
+    "classify": "cascade.behaviour",
+    "closed_loop_steady_state": "cascade.steady_state",
     "do_mpc": "_dompc",
+    "mismatch_map": "cascade.studies",
+    "rank_structures": "cascade.studies",
     "simulate": "simulation.loop",
 }
 _SUBPACKAGES = ("plants", "views")

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
 from procmpc._checks import Array
-from procmpc.control._problem import Problem
+
+if TYPE_CHECKING:
+    from procmpc.control._problem import Problem
 
 
 class Controller(ABC):
@@ -33,7 +35,7 @@ class Controller(ABC):
         return self._time
 
     @abstractmethod
-    def make_step(self, x: ArrayLike) -> Array:
+    def make_step(self, x: ArrayLike, /) -> Array:
         """Return the input for a state, as a column, and go on to the next sample."""
 
     @abstractmethod

@@ -1,6 +1,7 @@
-"""The book's processes: do-mpc models with units, bounds and operating points."""
+"""The book's processes: do-mpc models with units, bounds and operating points, and linear ones."""
 
 from procmpc.plants._drone import drone
 from procmpc.plants._hicks_ray import hicks_ray
+from procmpc.plants._shell import shell_fractionator
 
-__all__ = ["drone", "hicks_ray"]
+__all__ = ["drone", "hicks_ray", "shell_fractionator"]

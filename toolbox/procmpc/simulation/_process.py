@@ -60,12 +60,12 @@ class Process:
         """Return every named signal, under some input."""
         return self.model.evaluate(self.model.values, *self._point(u))
 
-    def advance(self, u: Array, kick: Array) -> None:
-        """Send an input, run for one sample, and add `kick` to the state."""
+    def advance(self, u: Array, slip: Array, kick: Array) -> None:
+        """Send an input, run for one sample with it off by `slip`, and add `kick` to the state."""
         self._sent.append(u)
         arriving = self._sent.pop(0) if len(self._sent) > self._samples else self.u
         x, z = self.x, self._z
         for held, share in ((self.u, self._fraction), (arriving, 1 - self._fraction)):
             if share:
-                x, z = self.model.step(x, held, z, self.q, share * self._dt)
+                x, z = self.model.step(x, held + slip, z, self.q, share * self._dt)
         self.x, self.u, self._z = np.add(x, kick), arriving, z

@@ -13,6 +13,7 @@ from procmpc._signals import Schedule, Signals
 from procmpc.control._controller import Controller
 from procmpc.plants._dynamics import dynamics_of
 from procmpc.plants.plant import Plant
+from procmpc.simulation._process import Process
 
 
 def _positions(names: Sequence[str], among: Signals) -> Indices | None:
@@ -35,6 +36,8 @@ class Wiring:
     estimated : bool
         Whether an estimator stands between the two.
     """
+
+    biased = Signals(())
 
     def __init__(self, controller: Controller, plant: Any, dt: Any, *, estimated: bool) -> None:
         self._controller, self._problem = controller, controller._problem
@@ -78,7 +81,12 @@ class Wiring:
             raise ValueError(f"The sample times differ: {each}.")
         return next(iter(given.values()))
 
-    def parameters(self, disturbances: dict[str, Any]) -> Schedule:
+    def process(self, disturbances: dict[str, Any], x0: Any, u0: Any, delay: float) -> Process:
+        """Reset the controller, and return the plant at its start."""
+        parameters = self._parameters(disturbances)
+        return Process(self.model, parameters, self._start(x0, u0), self.dt, delay)
+
+    def _parameters(self, disturbances: dict[str, Any]) -> Schedule:
         """Return the plant's parameters over time."""
         signals, problem = self.model.parameters, self._problem
         if self._plant:
@@ -97,7 +105,7 @@ class Wiring:
         under = Schedule(signals, nominal, "parameters", partial=True)
         return Schedule(signals, disturbances, "disturbances", under)
 
-    def start(self, x0: Any, u0: Any) -> tuple[Array, Array, Array]:
+    def _start(self, x0: Any, u0: Any) -> tuple[Array, Array, Array]:
         """Reset the controller, and return the plant's starting state, input and guess."""
         model, plant, controller = self.model, self._plant, self._controller
         x = plant.x0 if plant else None

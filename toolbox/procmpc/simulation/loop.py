@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 from procmpc import _checks, _progress
 from procmpc._checks import Array
 from procmpc._signals import Signals
+from procmpc.cascade._foreign import is_linear
+from procmpc.cascade.linear_mpc import LinearMPC
+from procmpc.control._controller import Controller
 from procmpc.errors import SolveError
-from procmpc.simulation._controllers import as_controller
-from procmpc.simulation._process import Process
-from procmpc.simulation._wiring import Wiring
+from procmpc.simulation._linear import LinearWiring
 from procmpc.simulation.result import Result
 
 
@@ -30,6 +31,7 @@ def simulate(
     dt: float | None = None,
     disturbances: Mapping[str, Any] | None = None,
     noise: float | Mapping[str, ArrayLike] | None = None,
+    input_noise: float | Mapping[str, ArrayLike] | None = None,
     process_noise: float | Mapping[str, ArrayLike] | None = None,
     seed: int = 0,
     estimator: Any = None,
@@ -42,12 +44,14 @@ def simulate(
 
     Parameters
     ----------
-    controller : NMPC, AdvancedStepMPC, do_mpc.controller.MPC or callable
+    controller : NMPC, AdvancedStepMPC, LinearMPC, Cascade, do_mpc.controller.MPC or callable
         procmpc's controllers are reset first, so a run can be repeated. Anything else carries on
         from where it is: a do-mpc controller, any object with ``make_step(x)``, or a function of x.
-    plant : Plant or do_mpc.model.Model
+    plant : Plant, do_mpc.model.Model, TransferMatrix or another linear model
         The true process. It may differ from the controller's model; signals are matched by name.
         A bare model takes from the controller any parameter that `disturbances` does not give.
+        A `LinearMPC` or `Cascade` needs a linear plant. That starts at rest, and its outputs take
+        the place of the states, both in the arguments below and in the result.
     steps : int
         The number of samples.
     x0, u0 : array_like or dict, optional
@@ -57,10 +61,14 @@ def simulate(
         The sample time, for a controller that has none of its own.
     disturbances : dict, optional
         For some of the plant's parameters a number, a schedule ``{time: value}`` or a function of
-        time. They are read at each sample and held. The controller is not told.
+        time. They are read at each sample and held. The controller is not told. For a linear
+        plant, name the outputs to which they are added.
     noise : float or dict, optional
         The standard deviation of Gaussian noise on each state that is fed back or, with an
         estimator, on each of the model's measurements.
+    input_noise : float or dict, optional
+        The standard deviation of Gaussian noise that the plant adds to each input, and holds for a
+        sample. Neither the controller nor the result sees it.
     process_noise : float or dict, optional
         The standard deviation of a Gaussian jump in each state at the end of each sample.
     seed : int
@@ -91,18 +99,17 @@ def simulate(
     steps = _checks.count(steps, "steps")
     delay = _checks.positive(delay, "delay", or_zero=True)
     hold = _checks.choice(on_failure, ("raise", "hold"), "on_failure") == "hold"
-    control = as_controller(controller)
+    control = controller if isinstance(controller, Controller) else _adapted(controller)
     if keep_plans and not hasattr(type(control), "plan"):
         raise ValueError("keep_plans needs one of procmpc's predictive controllers.")
-    wiring = Wiring(control, plant, dt, estimated=estimator is not None)
-    model, sensors = wiring.model, wiring.sensors
+    wiring = _wire(control, plant, dt, estimated=estimator is not None)
+    process = wiring.process(_checks.mapping(disturbances, "disturbances"), x0, u0, delay)
+    model, sensors, before = wiring.model, wiring.sensors, process.u
     deviation = sensors.spread(noise, "noise", 0.0)
+    slip = model.u.spread(input_noise, "input_noise", 0.0)
     jump = model.x.spread(process_noise, "process_noise", 0.0)
     estimate = None if estimator is None else _estimator(estimator)
-    parameters = wiring.parameters(_checks.mapping(disturbances, "disturbances"))
-    start = wiring.start(x0, u0)
-    process = Process(model, parameters, start, wiring.dt, delay)
-    sensor_noise, plant_noise = np.random.default_rng(seed).spawn(2)
+    sensor_noise, plant_noise, valve_noise = np.random.default_rng(seed).spawn(3)
 
     t = control.time + wiring.dt * np.arange(steps + 1)
     states, rows = [process.x], list[dict[str, Any]]()
@@ -126,10 +133,12 @@ def simulate(
         u = wiring.check_input(answer, time)
         signals = process.signals(u)
         aims, cost = wiring.score(time, signals)
-        process.advance(u, jump * plant_noise.standard_normal(len(jump)))
+        kick = jump * plant_noise.standard_normal(len(jump))
+        process.advance(u, slip * valve_noise.standard_normal(len(slip)), kick)
         row = {"signals": signals, "q": process.q, "y": y, "x": x, "aims": aims, "cost": cost}
         plan = getattr(control, "plan", None) if keep_plans and control.status != "held" else None
-        rows.append(row | {"status": status, "seconds": seconds, "plan": plan})
+        bias = getattr(control, "bias", ())
+        rows.append(row | {"status": status, "seconds": seconds, "plan": plan, "bias": bias})
         states.append(process.x)
 
     def result() -> Result:
@@ -146,13 +155,14 @@ def simulate(
             u=u.T,
             states=model.x.names,
             inputs=model.u.names,
-            u0=start[1],
+            u0=before,
             delay=delay,
             outputs={name: values for name, values in signals.items() if name not in own},
             parameters=table("q", model.parameters),
             measurements=table("y", sensors),
             estimates={} if estimate is None else table("x", wiring.states),
             setpoints=table("aims", wiring.tracked),
+            bias=table("bias", wiring.biased),
             stage_cost=np.array([row["cost"] for row in rows]),
             status=tuple(row["status"] for row in rows),
             seconds=np.array([row["seconds"] for row in rows]),
@@ -172,6 +182,21 @@ def simulate(
         vars(error)["result"] = result()
         raise
     return result()
+
+
+# These two import do-mpc's side of the loop only when it is needed, which a linear run never does.
+def _adapted(controller: Any) -> Controller:
+    from procmpc.simulation._controllers import as_controller
+
+    return as_controller(controller)
+
+
+def _wire(control: Controller, plant: Any, dt: float | None, *, estimated: bool) -> Any:
+    if isinstance(getattr(control, "mpc", control), LinearMPC) or is_linear(plant):
+        return LinearWiring(control, plant, dt)
+    from procmpc.simulation._wiring import Wiring
+
+    return Wiring(control, plant, dt, estimated=estimated)
 
 
 def _estimator(estimator: Any) -> Callable[[Array, Array], Any]:

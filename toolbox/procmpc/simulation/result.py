@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -33,7 +33,8 @@ class Result:
     t : ndarray, shape (n + 1,)
         The sample times.
     x, u : ndarray, shapes (n + 1, n_x) and (n, n_u)
-        The plant's true states, and the inputs.
+        The plant's true states, and the inputs. For a linear plant `x` holds the outputs, with
+        their disturbances and without measurement noise.
     states, inputs : tuple of str
         The names of their columns.
     u0 : ndarray
@@ -47,6 +48,8 @@ class Result:
         The plant's parameters, disturbances included.
     measurements, estimates, setpoints : dict
         What was measured, what the estimator made of it, and what the controller aimed at.
+    bias : dict
+        By output, a `LinearMPC`'s disturbance estimate, or the bias that a `Cascade`'s LP last had.
     stage_cost : ndarray
         The controller's stage cost at the true state, tracking terms included and move and slack
         penalties not. NaN where the controller has none or the plant lacks one of its states.
@@ -72,6 +75,7 @@ class Result:
     measurements: Mapping[str, Array]
     estimates: Mapping[str, Array]
     setpoints: Mapping[str, Array]
+    bias: Mapping[str, Array] = field(default_factory=dict)
     stage_cost: Array
     status: tuple[str, ...]
     seconds: Array
@@ -118,6 +122,7 @@ class Result:
             ("measured", self.measurements),
             ("estimated", self.estimates),
             ("setpoint", self.setpoints),
+            ("bias", self.bias),
         ):
             columns |= {f"{name} ({suffix})": values for name, values in group.items()}
         for name in ("stage_cost", "status", "seconds"):

@@ -1,0 +1,209 @@
+"""Closed-loop steady states, against the published tables and against long simulation."""
+
+import pickle
+
+import numpy as np
+import pytest
+from nikandrov import MODEL_43, PLANT_32, PLANT_41, PLANT_42, controller, table
+from numpy.testing import assert_allclose
+from scipy import optimize
+
+import procmpc as pm
+
+both_methods = pytest.mark.parametrize("method", ["root", "kkt"])
+SIGNALS = ["y1", "y2", "u1", "u2"]
+PRINTED = {"atol": 5.1e-6, "rtol": 0}  # Half of the last of five decimals.
+
+
+def rows(number):
+    return [row for _, row in table(number).iterrows()]
+
+
+def aim(row):
+    return [row["y1_set"], row["y2_set"]]
+
+
+def published(row, suffix=""):
+    return row[[name + suffix for name in SIGNALS]].to_numpy(float)
+
+
+@both_methods
+@pytest.mark.parametrize("number", ["4.1", "4.2", "4.3", "4.4", "4.5", "4.6", "4.8", "4.9"])
+def test_the_tables_of_chapter_4(number, method):
+    plant = PLANT_41 if number == "4.1" else PLANT_42
+    model, s = (MODEL_43, 2) if number in ("4.8", "4.9") else (plant, 0)
+    for row in rows(number):
+        tuning = {"horizon": int(row.get("horizon", 50)), "dt": row.get("dt", 0.3)}
+        mpc = controller(model, move_weight=row.get("s", s) ** 2, **tuning)
+        rest = pm.closed_loop_steady_state(mpc, plant, y_set=aim(row), method=method)
+        suffix = f"_{method}" if f"y1_{method}" in row else ""
+        assert_allclose([*rest.y, *rest.u], published(row, suffix), **PRINTED)
+        if "move1_u1" in row:
+            assert_allclose(rest.moves.ravel(), row.filter(like="move"), **PRINTED)
+
+
+def test_simulation_reaches_table_48():
+    for row in rows("4.8"):
+        mpc = controller(MODEL_43, move_weight=4, y_set=aim(row))
+        run = pm.simulate(mpc, PLANT_42, steps=600)
+        assert_allclose([*run.x[-1], *run.u[-1]], published(row), **PRINTED)
+
+
+@pytest.mark.parametrize("number", ["4.1", "4.2"])
+def test_the_static_columns_are_bounded_least_squares(number):
+    for row in rows(number):
+        u = optimize.lsq_linear(PLANT_41.gain, aim(row), (-0.5, 1), method="bvls").x
+        assert_allclose([*PLANT_41.gain @ u, *u], published(row, "_static"), **PRINTED)
+
+
+def test_table_46_merges_rest_into_the_qp_and_so_misses_the_steady_state():
+    # The unknowns are the resting input and the input after the second move.
+    late = PLANT_42.step_response(0.3, 49)
+    outputs = np.hstack([np.vstack(PLANT_42.gain - late), np.vstack(late)])
+    for row in rows("4.6"):
+        u = optimize.lsq_linear(outputs, np.tile(aim(row), 50), (-0.5, 1), method="bvls").x[:2]
+        assert_allclose([*PLANT_42.gain @ u, *u], published(row, "_merged"), **PRINTED)
+        assert abs(u[0] - row["u1"]) > 0.1
+
+
+@both_methods
+def test_a_rate_limit_on_a_later_move_shifts_the_steady_state(method):
+    mpc = controller(PLANT_42, du_max=0.1, y_set=0.8)
+    rest = pm.closed_loop_steady_state(mpc, PLANT_42, method=method)
+    assert_allclose(rest.u, pm.simulate(mpc, PLANT_42, steps=600).u[-1], atol=1e-7)
+    assert rest.moves[1, 0] == pytest.approx(-0.1)
+    assert table("4.2")["u1"][1] - rest.u[0] > 0.05
+
+
+def test_every_start_of_table_47_succeeds_under_its_tightest_rate_limit():
+    mpc = controller(MODEL_43, move_weight=4, du_max=0.2, y_set=0.8)
+    for guess in np.ndindex(7, 7):
+        rest = pm.closed_loop_steady_state(mpc, PLANT_42, guess=np.array(guess) / 4 - 0.5)
+        assert_allclose(rest.u, [0.12328, 1], **PRINTED)
+
+
+def random_loop(seed):
+    rng = np.random.default_rng(seed)
+    shape = p, m = rng.integers(1, 5, 2)
+    plant = pm.TransferMatrix(
+        rng.normal(size=shape), rng.uniform(1, 5, shape), rng.uniform(0, 2, shape)
+    )
+    limits = [{}, {"y_min": -0.8, "y_max": 0.8, "soft": 10}, {"y_min": -0.8, "y_max": 0.8}]
+    mpc = pm.LinearMPC(
+        plant.with_gain(plant.gain * rng.uniform(0.7, 1.3, shape)),
+        dt=1,
+        horizon=15,
+        moves=int(rng.integers(1, 4)),
+        move_weight=rng.choice([0.05, 1]),
+        input_weight=rng.choice([0, 0.2], m),
+        u_min=-1,
+        u_max=1,
+        du_max=rng.choice([0.02, 0.1, 5]),
+        y_set=rng.normal(size=p),
+        u_target=rng.normal(size=m) / 2,
+        **limits[seed % 3],
+    )
+    return mpc, plant, dict(zip(plant.outputs, rng.normal(size=p) / 5, strict=True))
+
+
+def test_on_random_loops_the_answer_is_that_of_a_long_simulation_or_there_is_none():
+    answered = {"root": 0, "kkt": 0}
+    for seed in range(45):
+        mpc, plant, upset = random_loop(seed)
+        found = []
+        for method in answered:
+            try:
+                rest = pm.closed_loop_steady_state(mpc, plant, disturbance=upset, method=method)
+            except pm.SolveError:
+                continue
+            found.append(rest)
+            answered[method] += 1
+        if found:
+            run = pm.simulate(mpc, plant, steps=600, disturbances=upset, on_failure="hold")
+            for rest in found:
+                assert_allclose([*rest.y, *rest.u], [*run.x[-1], *run.u[-1]], atol=1e-3)
+    assert min(answered.values()) >= 30
+
+
+@pytest.mark.parametrize("size", [2, 16])  # The larger is too big for a dense eigenvalue solver.
+def test_the_pole_radius_is_the_rate_at_which_a_run_converges(size):
+    rng = np.random.default_rng(0)
+    gain = np.eye(size) + rng.normal(size=(size, size)) / size / 2
+    plant = pm.TransferMatrix(gain, 1, 0.5)
+    mpc = pm.LinearMPC(plant.with_gain(2 * gain), dt=1, horizon=6, moves=1, move_weight=99)
+    mpc.y_set = rng.normal(size=size)  # to stir every mode
+    rest = pm.closed_loop_steady_state(mpc, plant, guess=0)
+    error = np.linalg.norm(pm.simulate(mpc, plant, steps=200).u - rest.u, axis=1)
+    rate = np.exp(np.polyfit(np.arange(160), np.log(error[40:]), 1)[0])
+    assert rate == pytest.approx(rest.pole_radius, abs=3e-3)
+
+
+@both_methods
+def test_a_loop_rests_on_a_hard_output_limit(method):
+    tank = pm.TransferMatrix(2, 3)
+    mpc = controller(tank.with_gain(2.4), move_weight=1, y_set=1.5)
+    assert pm.closed_loop_steady_state(mpc, tank, method=method).y == pytest.approx(1)
+    with pytest.raises(pm.SolveError, match="hard limits of y1"):
+        pm.closed_loop_steady_state(mpc, tank, disturbance=3, method=method)
+
+
+@both_methods
+def test_an_unstable_steady_state_is_not_returned(method):
+    plant = pm.TransferMatrix(3, 3, 1)
+    mpc = controller(plant.with_gain(1), move_weight=0.01, y_min=None, y_max=None, y_set=0.5)
+    assert pm.classify(pm.simulate(mpc, plant, steps=300)) == "unstable"
+    with pytest.raises(pm.SolveError, match="unstable there"):
+        pm.closed_loop_steady_state(mpc, plant, method=method)
+
+
+@both_methods
+def test_a_spare_input_without_a_target_ends_where_the_path_leaves_it(method):
+    mpc = controller(PLANT_32, move_weight=1, y_set=0.2)
+    ends = [pm.simulate(mpc, PLANT_32, steps=200, u0=u0).u[-1] for u0 in ([0, 0], [0.5, 0])]
+    assert np.abs(ends[0] - ends[1]).max() > 0.1
+    with pytest.raises(pm.SolveError, match="input_weight"):
+        pm.closed_loop_steady_state(mpc, PLANT_32, method=method)
+
+
+def test_a_gain_of_the_wrong_sign_latches_at_either_limit():
+    plant = pm.TransferMatrix(0.5, 3)
+    mpc = controller(plant.with_gain(-0.5), move_weight=4, y_set=0.1)
+    with pytest.raises(pm.SolveError, match="not unique"):
+        pm.closed_loop_steady_state(mpc.replace(u_max=0.9, u_min=0), plant)
+    for end in (-0.5, 1):
+        assert pm.closed_loop_steady_state(mpc, plant, guess=end).u == pytest.approx(end)
+        assert pm.simulate(mpc, plant, steps=200, u0=0.7 * end).u[-1] == pytest.approx(end)
+
+
+def test_a_loop_can_stick_anywhere_on_a_stretch_of_an_output_limit():
+    plant = pm.TransferMatrix([[1, 1], [1, -1]], [[1, 6], [3, 3]])
+    mpc = pm.LinearMPC(plant, dt=1, horizon=15, moves=1, y_max={"y1": 1}, y_set=[3, 0])
+    for u0 in ([0.5, 0.5], [0.55, 0.45]):
+        assert_allclose(pm.simulate(mpc, plant, steps=20, u0=u0).u[-1], u0, atol=1e-8)
+    with pytest.raises(pm.SolveError, match="stretch of an output limit"):
+        pm.closed_loop_steady_state(mpc, plant, guess=[0.5, 0.5])
+
+
+def test_the_result_is_a_frozen_table_and_the_controller_is_untouched():
+    mpc = controller(MODEL_43, move_weight=4)
+    rest = pm.closed_loop_steady_state(mpc, PLANT_42, y_set={"y1": 0.2}, disturbance={"y2": 0.1})
+    assert_allclose(rest.bias, (PLANT_42.gain - MODEL_43.gain) @ rest.u + [0, 0.1])
+    assert pickle.loads(pickle.dumps(rest)).to_pandas()["target"].tolist() == [0.2, 0, 0, 0]
+    assert "y=[0.2, 0]" in rest._repr_html_()
+    assert (mpc.status, mpc.y_set.any(), rest.u.flags.writeable) == ("not started", False, False)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "words"),
+    [
+        ({"method": "newton"}, ValueError, "'root' or 'kkt'"),
+        ({"y_set": [1, 2, 3]}, ValueError, "y_set needs 2 values"),
+        ({"disturbance": np.inf}, ValueError, "must be finite"),
+        ({"plant": PLANT_32}, ValueError, "not the plant's"),
+        ({"plant": (np.zeros((2, 2)), np.eye(2), np.eye(2))}, ValueError, "integrates"),
+        ({"mpc": PLANT_42}, TypeError, "must be a LinearMPC"),
+    ],
+)
+def test_bad_arguments_are_refused(options, error, words):
+    with pytest.raises(error, match=words):
+        pm.closed_loop_steady_state(**{"mpc": controller(PLANT_42), "plant": PLANT_42, **options})

@@ -1,0 +1,34 @@
+"""What the frozen results of this package share."""
+
+from __future__ import annotations
+
+import html
+from typing import Any
+
+import numpy as np
+
+from procmpc._checks import Array
+
+
+class Record:
+    """A result whose arrays are read-only, and which a notebook shows as a table."""
+
+    def __post_init__(self) -> None:
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
+    def to_pandas(self) -> Any:
+        """Return the table."""
+        raise NotImplementedError
+
+    @staticmethod
+    def _short(values: Array) -> str:
+        shown = [f"{value + 0.0:g}" for value in values[:6].round(5)]
+        return f"[{', '.join(shown + ['...'] * (len(values) > 6))}]"
+
+    def _repr_html_(self) -> str:
+        table = self.to_pandas().to_html(
+            max_rows=16, border=0, na_rep="", float_format=lambda x: f"{round(x, 5) + 0.0:.5f}"
+        )
+        return f"<p>{html.escape(repr(self))}</p>{table}"

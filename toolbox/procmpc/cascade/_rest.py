@@ -1,0 +1,270 @@
+"""The equations of a linear MPC loop at rest, their solution by Newton's method, and its checks."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from procmpc._checks import Array, Indices
+from procmpc.cascade._foreign import Matched
+from procmpc.cascade._program import Program, Solution
+from procmpc.cascade._sampled import compact
+from procmpc.cascade.linear_mpc import LinearMPC
+from procmpc.errors import SolveError
+
+_LARGEST_DENSE = 500  # states
+
+
+class Point(NamedTuple):
+    """The controller's answer when the plant has come to rest under the input `u`."""
+
+    u: Array
+    move: Array
+    data: Array
+    solution: Solution
+
+
+class Rest:
+    """A controller and a plant, as the function from a resting input to the next move.
+
+    At rest the free response is flat, at the measured output, whatever the model. So the QP's data
+    are affine in the input, and its first move is piecewise affine. The roots are steady states.
+    """
+
+    def __init__(self, mpc: LinearMPC, plant: Any) -> None:
+        if not isinstance(mpc, LinearMPC):
+            raise TypeError(f"mpc must be a LinearMPC, not {type(mpc).__name__}.")
+        self.mpc, self._plant, t = mpc, Matched(plant, mpc.model, mpc.dt), mpc._tuning
+        self.gain, self.model_gain, self._m = self._plant.gain, mpc.model.gain, len(mpc.inputs)
+        # The first move is zero at a root, so lifting its rate limit changes no root, and removes
+        # the plateaus on which a root finder stalls. The later moves keep theirs.
+        rates = t.du_max.copy()
+        rates[0] = np.inf
+        # Likewise, pricing the hard output limits lets the search pass outside them.
+        self._hard = t.soft == 0
+        price = 1e4 * max(t.output_weight.max(), t.input_weight.max(), t.move_weight.max())
+        soft = np.where(self._hard, price * mpc.horizon, t.soft)
+        self.program = Program(mpc._steps, dataclasses.replace(t, du_max=rates, soft=soft))
+        self.by_input = np.zeros((self.program.F.shape[1], self._m))
+        self.by_input[self.program.free] = self.gain[mpc._output_of]
+        self.by_input[self.program.previous] = np.eye(self._m)
+        self._radii: dict[bytes, float] = {}
+
+    def aim(self, y_set: Array, u_target: Array, disturbance: Array) -> None:
+        """Set what the controller aims at, and what is added to the plant's outputs."""
+        free = disturbance[self.mpc._output_of]
+        self.base = np.concatenate([free, np.zeros(self._m), y_set, u_target, [0.0]])
+
+    def clip(self, u: Array) -> Array:
+        """Return the nearest input within the limits."""
+        return np.clip(u, self.mpc._tuning.u_min, self.mpc._tuning.u_max)
+
+    def at(self, u: Array) -> Point:
+        """Solve the controller's QP."""
+        data = self.base + self.by_input @ u
+        solution = self.program.solve(data)
+        return Point(u, solution.z[: self._m], data, solution)
+
+    def active(self, point: Point) -> Indices:
+        """Return the limits that push back. One that is merely touched does not count."""
+        program, multipliers = self.program, point.solution.multipliers
+        which, n = np.flatnonzero(multipliers), program.dynamic.shape[1]
+        reach = np.abs(program.rows(which)).max(axis=1, initial=0.0)
+        noise = 1e-10 * np.abs(program.H[:n, :n]).max() * (1 + np.abs(point.u).max())
+        return which[np.abs(multipliers[which]) * reach > noise]
+
+    def slopes(self, point: Point) -> Array:
+        """Return the derivative of the first move by the QP's data."""
+        return self.program.slopes(self.active(point))
+
+    def newton(self, start: Array, iterations: int = 400) -> Point:
+        """Return a root.
+
+        Once Newton's step stops helping, the search follows the flow ``du/dt = move`` by implicit
+        Euler steps. Those grow while the move stays affine, and so become Newton's again.
+        """
+        point, stride = self.at(self.clip(start)), np.inf
+        for _ in range(iterations):
+            size, scale = np.linalg.norm(point.move), 1 + np.abs(point.u).max()
+            jacobian = self.slopes(point) @ self.by_input
+            step = np.linalg.lstsq(jacobian, -point.move, rcond=1e-11)[0]
+            if size < 1e-10 * scale and np.abs(step).max() < 1e-8 * scale:
+                return point
+            if scale > 1e9:
+                break
+            if stride == np.inf or size < 1e-10 * scale:
+                trial = self.at(self.clip(point.u + step))
+                if np.linalg.norm(trial.move) < 0.9 * size:
+                    point = trial
+                    continue
+                stride = min(stride, 4.0)
+            step = np.linalg.lstsq(np.eye(self._m) / stride - jacobian, point.move)[0]
+            trial = self.at(self.clip(point.u + step))
+            affine = np.linalg.norm(trial.move - step / stride) < 0.5 * size
+            if (affine and step @ point.move > 0) or stride < 0.01:
+                point, stride = trial, min(4 * stride, 1e12)
+            else:
+                stride /= 3
+        raise SolveError(
+            "No steady state was found. The loop may have none; simulate it to see.", "no root"
+        )
+
+    def _slide(self, point: Point) -> Array:
+        """Return how far the root can slide along the output limits on which it rests.
+
+        A flat prediction touches such a limit at every step, so the multipliers are not unique, and
+        the optimality conditions may hold on a whole segment. Two LPs look for its ends.
+        """
+        program, m, (z, multipliers) = self.program, self._m, point.solution
+        active, p = self.active(point), len(self.mpc.outputs)
+        output = np.where(program.source < program.free.stop, program.source % p, -1)
+        if (output[active] < 0).all():
+            return np.zeros(m)
+        value = np.append(z, program.A @ z) + point.data[program.source]
+        above, below = program.upper - value, value - program.lower
+        pushing = np.isin(output, output[active]) & (output >= 0)
+        touched = pushing & (np.minimum(above, below) < 1e-8)
+        touched[active] = True
+        held = np.flatnonzero(touched)
+        if len(held) == len(active):
+            return np.zeros(m)
+        from scipy.optimize import linprog
+
+        # The unknowns are the changes in the input, the plan and the multipliers.
+        rows, k = program.rows(np.arange(len(value))), len(held)
+        limits = np.hstack([self.by_input[program.source], rows, np.zeros((len(rows), k))])
+        scale = np.abs(program.H[:m, :m]).max()
+        stationary = np.hstack([program.F @ self.by_input / scale, program.H / scale, rows[held].T])
+        equal = np.vstack([stationary, limits[held], np.eye(m, limits.shape[1], k=m)])
+        room = np.append(above[~touched], below[~touched]).clip(0)
+        loose = np.vstack([limits[~touched], -limits[~touched]])[room < 1e29]
+        signs = [
+            (-size, None) if upper else (None, -size)
+            for size, upper in zip(multipliers[held] / scale, (above < below)[held], strict=True)
+        ]
+        bounds = [(-1.0, 1.0)] * m + [(None, None)] * len(z) + signs
+        cost = np.append(np.random.default_rng(0).uniform(1, 2, m), np.zeros(len(z) + k))
+        ends = [
+            linprog(way * cost, loose, room[room < 1e29], equal, np.zeros(len(equal)), bounds)
+            for way in (1, -1)
+        ]
+        if not all(end.success for end in ends):
+            raise SolveError("The steady state could not be shown to be unique.", "not unique")
+        return np.abs(ends[0].x[:m] - ends[1].x[:m])
+
+    def _refuse_rivals(self, start: Array) -> None:
+        """Raise if a different root is reached from some corner of the input limits."""
+        t, far = self.mpc._tuning, 10 * (1 + np.abs(start))
+        low = np.where(np.isfinite(t.u_min), t.u_min, start - far)
+        high = np.where(np.isfinite(t.u_max), t.u_max, start + far)
+        if self._m <= 3:
+            corners = np.array(list(np.ndindex((2,) * self._m)))
+        else:
+            corners = np.random.default_rng(0).integers(2, size=(2, self._m))
+            corners = np.vstack([corners, 1 - corners])
+        for corner in corners:
+            try:
+                point = self.newton(np.where(corner, high, low), 60)
+            except SolveError:
+                continue
+            apart = np.abs(point.u - start).max() > 1e-5 * (1 + np.abs(start).max())
+            if apart and not self._breach(point)[1]:
+                raise SolveError(
+                    f"The steady state is not unique: the loop is at rest at u = "
+                    f"{start.round(5).tolist()} and at {point.u.round(5).tolist()}. Simulate to "
+                    "see which it reaches.",
+                    "not unique",
+                )
+
+    def _breach(self, point: Point) -> tuple[str, float]:
+        """Return the hard-limited output that the plan misses most, and by how much."""
+        softened = self.program.softened
+        slack = np.zeros(len(self._hard))
+        slack[softened] = point.solution.z[self.program.dynamic.shape[1] :]
+        slack = np.where(self._hard & (slack > 1e-7), slack, 0.0)
+        return self.mpc.outputs[slack.argmax()], float(slack.max())
+
+    def verify(self, point: Point, *, alone: bool = True) -> float:
+        """Return the largest pole's radius at a root, or raise if the loop cannot rest there.
+
+        With `alone` it also raises on finding a second root. It looks once for each active set.
+        """
+        name, miss = self._breach(point)
+        if miss:
+            raise SolveError(
+                f"No steady state was found within the hard limits of {name}, which it would miss "
+                f"by {miss:.3g}. Widen them, or soften them with soft=.",
+                "infeasible",
+                culprit=name,
+            )
+        slide = self._slide(point)
+        if slide.max() > 1e-6 * (1 + np.abs(point.u).max()):
+            name = self.mpc.inputs[slide.argmax()]
+            raise SolveError(
+                "The steady state is not unique: the loop can stick anywhere on a stretch of an "
+                f"output limit, over which {name} changes by {slide.max():.3g}. Keep the set "
+                "points within the limits, or simulate.",
+                "not unique",
+                culprit=name,
+            )
+        key = self.active(point).tobytes()
+        if key not in self._radii:
+            slopes = self.slopes(point)
+            _, values, directions = np.linalg.svd(slopes @ self.by_input)
+            if values[-1] < 1e-10 * max(values[0], 1.0):
+                name = self.mpc.inputs[np.abs(directions[-1]).argmax()]
+                raise SolveError(
+                    f"The steady state is not unique: where {name} ends depends on the path. "
+                    "Give the spare inputs an input_weight, or simulate.",
+                    "not unique",
+                    culprit=name,
+                )
+            radius = self._radius(slopes)
+            if alone and radius < 1:
+                self._refuse_rivals(point.u)
+            self._radii[key] = radius
+        if self._radii[key] >= 1:
+            raise SolveError(
+                f"The loop is at rest at u = {point.u.round(5).tolist()}, but is unstable there, "
+                f"with a pole of radius {self._radii[key]:.4g}. Raise move_weight, or correct the "
+                "model.",
+                "unstable",
+            )
+        return self._radii[key]
+
+    def _radius(self, slopes: Array) -> float:
+        """Return the spectral radius of the loop while the active limits stay as they are."""
+        mpc, plant, model, m = self.mpc, self._plant.sample(), self.mpc._sampled, self._m
+        by_free = slopes[:, self.program.free]
+        by_bias = by_free.reshape(m, mpc.horizon, -1).sum(axis=1)
+        law = np.hstack(
+            [
+                by_bias @ plant.C,
+                by_free @ mpc._from_state - by_bias @ model.C,
+                by_free @ mpc._from_input + slopes[:, self.program.previous] + np.eye(m),
+            ]
+        )
+        drive, n = compact(np.vstack([plant.B, model.B, np.eye(m)])), plant.size
+
+        def advance(state: Array) -> Array:
+            coasting = [plant.A @ state[:n], model.A @ state[n:-m], 0 * state[-m:]]
+            return np.concatenate(coasting) + drive @ (law @ state)
+
+        if law.shape[1] <= _LARGEST_DENSE:
+            return float(np.abs(np.linalg.eigvals(advance(np.eye(law.shape[1])))).max())
+        state: Array = np.random.default_rng(0).standard_normal(size=(law.shape[1],))
+        growth = np.zeros(4000)
+        for k in range(len(growth)):  # Power iteration, averaged because poles come in pairs.
+            state = advance(state)
+            growth[k] = np.linalg.norm(state)
+            if not growth[k]:
+                return 0.0
+            state /= growth[k]
+        return float(np.exp(np.log(growth[len(growth) // 2 :]).mean()))
+
+    def response(self, point: Point) -> Array:
+        """Return the derivative of the resting input by the set points and the input targets."""
+        slopes = self.slopes(point)
+        return -np.linalg.solve(slopes @ self.by_input, slopes[:, self.program.targets])

@@ -1,0 +1,202 @@
+"""A target LP above a linear MPC."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from procmpc import _checks
+from procmpc._checks import Array
+from procmpc.cascade.linear_mpc import LinearMPC
+from procmpc.cascade.passes import BiasMap, FixedPoint, Passes
+from procmpc.cascade.target import TargetLP
+from procmpc.control._controller import Controller
+from procmpc.control.plan import Plan
+from procmpc.errors import SolveError
+
+
+class Cascade(Controller):
+    """A target LP that hands set points and input targets to a linear MPC.
+
+    The LP runs at the first sample, and then as `every` says. At those samples the `status` is
+    ``"retargeted"``. The MPC's own `y_set` and `u_target` are not used.
+
+    Parameters
+    ----------
+    lp : TargetLP
+        The upper layer. Its signals must be the MPC's, in the same order.
+    mpc : LinearMPC
+        The lower layer.
+    every : int or "steady"
+        The number of samples between LPs, or ``"steady"`` to wait until the plant is at rest.
+    bias_update : {"model", "setpoint"}
+        The LP's bias is the measured output less the model's output, or less the last set point.
+    bias_filter : float
+        The time constant of a first-order filter on the LP's bias. The MPC's is not filtered.
+    tolerance : float
+        The plant is at rest when no input or measurement has changed by this much in a sample,
+        for five samples more than the model's longest dead time. Noise above it stops the LP.
+
+    Attributes
+    ----------
+    bias : ndarray
+        The bias that the LP was last given.
+    target : Target or None
+        The LP's last solution.
+    """
+
+    def __init__(
+        self,
+        lp: TargetLP,
+        mpc: LinearMPC,
+        *,
+        every: int | str = 1,
+        bias_update: str = "model",
+        bias_filter: float = 0.0,
+        tolerance: float = 1e-6,
+    ) -> None:
+        if not isinstance(lp, TargetLP) or not isinstance(mpc, LinearMPC):
+            kinds = f"{type(lp).__name__} and {type(mpc).__name__}"
+            raise TypeError(f"A Cascade takes a TargetLP and then a LinearMPC, not {kinds}.")
+        for kind, letter, named in zip(("inputs", "outputs"), "uy", mpc.model._named, strict=True):
+            above, below = tuple(getattr(lp, kind)), getattr(mpc, kind)
+            plain = tuple(f"{letter}{i + 1}" for i in range(len(below)))
+            if len(above) != len(below) or (named and above not in (below, plain)):
+                raise ValueError(
+                    f"The LP's {kind} ({_checks.listing(above)}) are not the MPC's "
+                    f"({_checks.listing(below)})."
+                )
+        if isinstance(every, str):
+            self.every: int | str = _checks.choice(every, ("steady",), "every, if not a number,")
+        else:
+            self.every = _checks.count(every, "every")
+        self.lp, self.mpc = lp, mpc
+        self.bias_update = _checks.choice(bias_update, ("model", "setpoint"), "bias_update")
+        self.bias_filter = _checks.positive(bias_filter, "bias_filter", or_zero=True)
+        self.tolerance = _checks.positive(tolerance, "tolerance")
+        self._memory = math.exp(-mpc.dt / self.bias_filter) if self.bias_filter else 0.0
+        self._gain_gap = mpc.model.gain - lp.gain
+        self._clear()
+
+    @property
+    def time(self) -> float:
+        """The time of the sample that the controller is working on."""
+        return self.mpc.time
+
+    @property
+    def plan(self) -> Plan:
+        """The MPC's last plan."""
+        return self.mpc.plan
+
+    def replace(self, **changes: Any) -> Cascade:
+        """Return a new cascade that differs in some of the constructor's arguments."""
+        names = ("lp", "mpc", "every", "bias_update", "bias_filter", "tolerance")
+        return Cascade(**{name: getattr(self, name) for name in names} | changes)
+
+    def reset(self, x0: Any = None, u0: Any = None) -> None:
+        """Start afresh at time zero, with the model at rest under the input `u0` (zero)."""
+        self.mpc.reset(x0, u0)
+        self._clear()
+
+    def _clear(self) -> None:
+        self.status, self.bias = "not started", np.zeros(len(self.mpc.outputs))
+        self.target: Any = None
+        self._waited = 0  # Samples since the last LP or, for "steady", since the plant last moved.
+        self._before: tuple[Array, Array] | None = None  # The last sample's signals and bias.
+        self._now: tuple[Array, Array] | None = None
+
+    def make_step(self, y: ArrayLike) -> Array:
+        """Return the input for the measured outputs, and go on to the next sample.
+
+        Raises
+        ------
+        SolveError
+            If either layer fails. The cascade stays at this sample.
+        """
+        mpc, target, bias = self.mpc, self.target, self.bias
+        y = mpc._observe(y)
+        if self.bias_update == "setpoint" and target is not None:
+            latest = y - target.y
+        else:
+            latest = mpc.bias + self._gain_gap @ mpc._u_prev
+        signals, waited = np.concatenate((y, mpc._u_prev)), self._waited + 1
+        if self._before is not None:
+            latest = latest + self._memory * (self._before[1] - latest)
+            if self.every == "steady" and np.abs(signals - self._before[0]).max() > self.tolerance:
+                waited = 0
+        self._now, self.status = (signals, latest), "failed"
+        wait = self.every if isinstance(self.every, int) else mpc._sampled.lag + 5
+        due = target is None or waited >= wait
+        if due:
+            bias, waited = latest, 0
+            try:
+                target = self.lp.solve(bias, previous=mpc._u_prev if target is None else target.u)
+            except SolveError as error:
+                error.time = self.time
+                error.args = (f"The target LP failed at t = {self.time:g}. {error}",)
+                raise
+        u = mpc._move(y, target.y, target.u)
+        self.target, self.bias, self._waited, self._before = target, bias, waited, self._now
+        self.status = "retargeted" if due else "solved"
+        return u
+
+    def hold(self) -> Array:
+        """Return the last input again, as a column, and go on to the next sample."""
+        self.status, self._before, self._waited = "held", self._now, self._waited + 1
+        return self.mpc.hold()
+
+    def passes(self, plant: Any, count: int, *, disturbance: Any = None, bias: Any = 0) -> Passes:
+        """Follow the cascade from one steady state to the next, without simulating.
+
+        This is what ``every="steady"`` does, whatever this cascade's own `every` and filter.
+
+        Parameters
+        ----------
+        plant : TransferMatrix or any other model that `LinearMPC` takes
+            The true process.
+        count : int
+            How many times the LP runs.
+        disturbance : array_like or dict, optional
+            A constant that is added to the plant's outputs.
+        bias : array_like or dict
+            The bias that the first LP is given.
+
+        Returns
+        -------
+        Passes
+
+        Raises
+        ------
+        SolveError
+            If an LP is infeasible, or the MPC has no isolated, stable steady state for its targets.
+        """
+        return BiasMap(self, plant, disturbance).follow(bias, _checks.count(count, "count"))
+
+    def fixed_point(self, plant: Any, *, disturbance: Any = None, bias: Any = 0) -> FixedPoint:
+        """Find a bias that a pass leaves unchanged, and whether the passes are drawn to it.
+
+        Parameters
+        ----------
+        plant : TransferMatrix or any other model that `LinearMPC` takes
+            The true process.
+        disturbance : array_like or dict, optional
+            A constant that is added to the plant's outputs.
+        bias : array_like or dict
+            The bias to search from.
+
+        Returns
+        -------
+        FixedPoint
+
+        Raises
+        ------
+        SolveError
+            If none is found.
+        """
+        return BiasMap(self, plant, disturbance).fixed_point(bias)
+
+    def __repr__(self) -> str:
+        return f"Cascade({self.mpc!r}, every={self.every!r}, bias_update={self.bias_update!r})"

@@ -1,0 +1,309 @@
+"""Quadratic dynamic matrix control."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from procmpc import _checks
+from procmpc._checks import Array
+from procmpc._signals import Schedule, Signals
+from procmpc.cascade._foreign import as_linear
+from procmpc.cascade._program import Program, Tuning
+from procmpc.control._controller import Controller
+from procmpc.control.plan import Plan
+from procmpc.errors import SolveError
+
+_ZERO = np.zeros(1)
+
+
+class LinearMPC(Controller):
+    """Linear MPC on measured outputs, with the disturbance estimate of dynamic matrix control.
+
+    At each sample it chooses the next `moves` changes of the input. It minimises the weighted
+    squares of those moves, of the output errors 1 to `horizon` samples ahead, and of the input
+    errors over the same horizon. The model runs beside the plant, and the difference between their
+    outputs, the `bias`, is added to every prediction.
+
+    Each weight and limit is one number, a list with one for each signal, or a dict by name.
+
+    Parameters
+    ----------
+    model : TransferMatrix, StateSpace, tuple or a linear model of another library
+        A tuple is ``(A, B, C, D)`` in continuous time or ``(A, B, C, D, dt)`` in discrete time.
+        python-control, SciPy and do-mpc models are read as they are. It must not be unstable.
+    dt : float
+        The sample time.
+    horizon, moves : int
+        The prediction horizon, and the number of moves after which the input is held. By default
+        there is a move at every step.
+    output_weight, input_weight, move_weight : array_like or dict
+        The diagonals of the three weight matrices. They are not squared.
+    u_min, u_max, du_max : array_like or dict, optional
+        Hard limits on the inputs, and on the size of a move.
+    y_min, y_max : array_like or dict, optional
+        Limits on the predicted outputs. They do not apply within an output's dead time.
+    soft : array_like or dict, optional
+        A price that softens an output's limits: its worst predicted violation s costs
+        ``price * (s + s²)``. Zero leaves them hard.
+    y_set, u_target : array_like or dict
+        The set points and the input targets. In a dict, each may be a number, a schedule
+        ``{time: value}`` or a function of time. Future changes are not previewed.
+
+    Attributes
+    ----------
+    model : TransferMatrix or StateSpace
+        The model.
+    inputs, outputs : tuple of str
+        The names of the signals.
+    bias : ndarray
+        The measured outputs less the model's, at the last sample.
+    y_set, u_target : ndarray
+        What the controller aims at now. Assign to them to change it.
+
+    Examples
+    --------
+    >>> import procmpc as pm
+    >>> tank = pm.TransferMatrix(0.5, tau=3)
+    >>> mpc = LinearMPC(tank, dt=0.3, horizon=50, moves=2, move_weight=4, du_max=0.2, y_set=0.4)
+    >>> mpc.make_step([0.0]).round(6).tolist()
+    [[0.2]]
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        *,
+        dt: float,
+        horizon: int,
+        moves: int | None = None,
+        output_weight: Any = 1.0,
+        input_weight: Any = 0.0,
+        move_weight: Any = 0.0,
+        u_min: Any = None,
+        u_max: Any = None,
+        du_max: Any = None,
+        y_min: Any = None,
+        y_max: Any = None,
+        soft: Any = None,
+        y_set: Any = 0.0,
+        u_target: Any = 0.0,
+    ) -> None:
+        self.dt, self.horizon = _checks.positive(dt, "dt"), _checks.count(horizon, "horizon")
+        self.moves = self.horizon if moves is None else _checks.count(moves, "moves")
+        if self.moves > self.horizon:
+            raise ValueError(f"moves ({moves}) cannot exceed the horizon ({horizon}).")
+        self.model = as_linear(model, "model", self.dt)
+        if self.model._growth > 0:
+            raise ValueError(
+                "The model is unstable, so it cannot run beside the plant without drifting away. "
+                "Stabilise it with an inner loop, or use pm.NMPC."
+            )
+        self.inputs, self.outputs = self.model.inputs, self.model.outputs
+        self._u = u = Signals((name, 1) for name in self.inputs)
+        self._y = y = Signals((name, 1) for name in self.outputs)
+        u_low, u_high = _limits(u_min, u_max, u, "input limits")
+        y_low, y_high = _limits(y_min, y_max, y, "output limits")
+        rate = _limits(None, du_max, u, "du_max")[1]
+        for name, limit in zip(self.inputs, rate, strict=True):
+            if limit <= 0:
+                raise ValueError(f"du_max must be above zero, but for {name} it is {limit:g}.")
+        self._tuning = Tuning(
+            inputs=self.inputs,
+            outputs=self.outputs,
+            output_weight=y.spread(output_weight, "output_weight", 1.0),
+            input_weight=u.spread(input_weight, "input_weight", 0.0),
+            move_weight=u.spread(move_weight, "move_weight", 0.0),
+            u_min=u_low,
+            u_max=u_high,
+            du_max=np.tile(rate, (self.moves, 1)),
+            y_min=y_low,
+            y_max=y_high,
+            soft=y.spread(soft, "soft", 0.0),
+        )
+        self._aims: dict[str, Array | Schedule] = {}
+        self.y_set, self.u_target = y_set, u_target
+        self._sampled = self.model._sample(self.dt)
+        self._from_state, self._steps = self._sampled.responses(self.horizon)
+        self._from_input = self._steps.reshape(-1, len(u))
+        self._output_of = np.tile(np.arange(len(y)), self.horizon)
+        self._program = Program(self._steps, self._tuning)
+        self.reset()
+
+    @property
+    def y_set(self) -> Array:
+        """The set points at the present sample."""
+        return self._aim("y_set").copy()
+
+    @y_set.setter
+    def y_set(self, value: Any) -> None:
+        self._aims["y_set"] = _aim(value, self._y, "y_set")
+
+    @property
+    def u_target(self) -> Array:
+        """The input targets at the present sample."""
+        return self._aim("u_target").copy()
+
+    @u_target.setter
+    def u_target(self, value: Any) -> None:
+        self._aims["u_target"] = _aim(value, self._u, "u_target")
+
+    def _aim(self, name: str) -> Array:
+        aim = self._aims[name]
+        return aim.at(self._time) if isinstance(aim, Schedule) else aim
+
+    def replace(self, **changes: Any) -> LinearMPC:
+        """Return a new controller that differs in some of the constructor's arguments."""
+        options = {
+            name: value.copy()
+            for name, value in vars(self._tuning).items()
+            if isinstance(value, np.ndarray)
+        }
+        options["du_max"] = options["du_max"][0]
+        sizes = {"dt": self.dt, "horizon": self.horizon, "moves": self.moves}
+        return LinearMPC(**{"model": self.model, **sizes, **options, **self._aims, **changes})
+
+    def reset(self, x0: Any = None, u0: Any = None) -> None:
+        """Start afresh at time zero, with the model at rest under the input `u0` (zero)."""
+        if x0 is not None:
+            raise ValueError("A LinearMPC starts at rest: give u0, not x0.")
+        u = self._u.vector(u0, "u0", np.zeros(len(self._u)))
+        if u.any() and self.model._growth == 0:
+            raise ValueError("The model integrates, so it can start at rest only with u0 = 0.")
+        self._u_prev, self._state = u, self._sampled.rest(u)
+        self._samples, self._time, self.status = 0, 0.0, "not started"
+        self.bias = np.zeros(len(self._y))
+        self._used = self._aim("y_set"), self._aim("u_target")
+        self._last: tuple[float, Array, Array, Array] | None = None
+        self._program.forget()
+
+    def make_step(self, y: ArrayLike) -> Array:
+        """Return the input for the measured outputs, and go on to the next sample.
+
+        Parameters
+        ----------
+        y : array_like or dict
+            The measured outputs.
+
+        Returns
+        -------
+        ndarray, shape (inputs, 1)
+
+        Raises
+        ------
+        SolveError
+            If the hard limits cannot be met. The controller stays at this sample.
+        """
+        y = self._observe(y)
+        return self._move(y, self._aim("y_set"), self._aim("u_target"))
+
+    def _observe(self, measured: Any) -> Array:
+        y = self._y.reading(measured, "The measurement")
+        self.bias = y - self._sampled.C @ self._state
+        return y
+
+    def _move(self, y: Array, y_set: Array, u_target: Array) -> Array:
+        u, tuning, self._used = self._u_prev, self._tuning, (y_set, u_target)
+        free = self._from_state @ self._state + self._from_input @ u + self.bias[self._output_of]
+        v = np.concatenate((free, u, y_set, u_target, _ZERO))
+        try:
+            z = self._program.solve(v).z
+        except SolveError as error:
+            self.status, self._last = "failed", None
+            raise self._explain(error, v) from None
+        self.status, self._last = "solved", (self._time, y, v, z)
+        # The solver's rounding must not carry an input past its limit.
+        return self._apply(np.minimum(np.maximum(u + z[: len(u)], tuning.u_min), tuning.u_max))
+
+    def _apply(self, u: Array) -> Array:
+        self._u_prev, self._state = u, self._sampled.A @ self._state + self._sampled.B @ u
+        self._samples += 1
+        self._time = self._samples * self.dt
+        return u[:, None].copy()
+
+    def hold(self) -> Array:
+        """Return the last input again, as a column, and go on to the next sample."""
+        self.status, self._last = "held", None
+        return self._apply(self._u_prev)
+
+    def _explain(self, error: SolveError, v: Array) -> SolveError:
+        """Name the limit at fault, from the plan that breaks the output limits least."""
+        t, u, culprit = self._tuning, self._u_prev, None
+        words = f"The linear MPC failed at t = {self._time:g}: its problem is {error.status}."
+        stranded = np.maximum(t.u_min - u, u - t.u_max) > t.du_max[0]
+        if stranded.any():
+            culprit = self.inputs[stranded.argmax()]
+            words += f" {culprit} is more than one move outside its limits. Start it nearer."
+        elif error.status == "infeasible":
+            price = 1e4 * np.abs(self._program.H).max()
+            hard_only = dataclasses.replace(
+                t,
+                y_min=np.where(t.soft, -np.inf, t.y_min),
+                y_max=np.where(t.soft, np.inf, t.y_max),
+                soft=np.full(len(t.soft), price),
+            )
+            eased = Program(self._steps, hard_only)
+            try:
+                slack = eased.solve(v).z[self.moves * len(u) :]
+            except SolveError:
+                slack = np.zeros(0)
+            if slack.size:
+                culprit = self.outputs[eased.softened[slack.argmax()]]
+                words += (
+                    f" The allowed moves cannot keep {culprit} within its limits, which it would "
+                    f"miss by {slack.max():.3g}. Widen them, or soften them with soft=."
+                )
+        return SolveError(words, error.status, self._time, culprit)
+
+    @property
+    def plan(self) -> Plan:
+        """The outputs that the last solve predicted, and the inputs that it planned."""
+        if self._last is None:
+            raise ValueError("There is no plan: the last sample was not solved.")
+        (time, y, v, z), program, tuning = self._last, self._program, self._tuning
+        (y_set, u_target), n = self._used, self.moves * len(self.inputs)
+        moves, slack = z[:n].reshape(self.moves, -1), z[n:]
+        outputs = (v[program.free] + program.dynamic @ z[:n]).reshape(self.horizon, -1)
+        held = np.minimum(np.arange(self.horizon), self.moves - 1)
+        inputs = v[program.previous] + moves.cumsum(axis=0)[held]
+        cost = (
+            ((outputs - y_set) ** 2 @ tuning.output_weight).sum()
+            + ((inputs - u_target) ** 2 @ tuning.input_weight).sum()
+            + (moves**2 @ tuning.move_weight).sum()
+            + (slack + slack**2) @ program.price[n:]
+        )
+        return Plan(
+            t=time + self.dt * np.arange(self.horizon + 1),
+            x=np.vstack([y, outputs]),
+            u=inputs,
+            states=self.outputs,
+            inputs=self.inputs,
+            cost=float(cost),
+        )
+
+    def __repr__(self) -> str:
+        sizes = f"dt={self.dt:g}, horizon={self.horizon}, moves={self.moves}"
+        return f"LinearMPC({self.model!r}, {sizes})"
+
+
+def _limits(lower: Any, upper: Any, signals: Signals, what: str) -> tuple[Array, Array]:
+    def listed(side: Any) -> Any:
+        if not isinstance(side, Mapping):
+            return side
+        for name in side:
+            signals.find(name, what)
+        return [side.get(name) for name in signals.names]
+
+    return _checks.limits(listed(lower), listed(upper), signals.names, what)
+
+
+def _aim(value: Any, signals: Signals, what: str) -> Array | Schedule:
+    if isinstance(value, Schedule):
+        return value
+    if not isinstance(value, Mapping):
+        return signals.vector(value, what, np.zeros(len(signals)))
+    return Schedule(signals, value, what, Schedule(signals, dict.fromkeys(signals.names, 0), what))

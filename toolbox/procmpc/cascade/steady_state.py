@@ -1,0 +1,126 @@
+"""Where a loop under constrained linear MPC comes to rest."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from procmpc import _checks
+from procmpc._checks import Array
+from procmpc.cascade import _simultaneous
+from procmpc.cascade._records import Record
+from procmpc.cascade._rest import Rest
+from procmpc.cascade.linear_mpc import LinearMPC
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SteadyState(Record):
+    """A closed loop at rest.
+
+    Attributes
+    ----------
+    u, y : ndarray
+        The plant's inputs and outputs.
+    u_target, y_set : ndarray
+        What the controller aims at.
+    bias : ndarray
+        The plant's outputs less the model's.
+    moves : ndarray, shape (moves, inputs)
+        The plan that is made at every sample. Its first row is zero, and the others need not be.
+    pole_radius : float
+        The largest modulus of the loop's poles with the active limits held, which is below 1.
+    inputs, outputs : tuple of str
+        The names of the signals.
+    """
+
+    u: Array
+    y: Array
+    u_target: Array
+    y_set: Array
+    bias: Array
+    moves: Array
+    pole_radius: float
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Return a table with a row for each signal."""
+        import pandas as pd
+
+        value, target = np.append(self.y, self.u), np.append(self.y_set, self.u_target)
+        columns = {"steady state": value, "target": target, "offset": value - target}
+        return pd.DataFrame(columns, index=self.outputs + self.inputs)
+
+    def __repr__(self) -> str:
+        return f"SteadyState(u={self._short(self.u)}, y={self._short(self.y)})"
+
+
+def closed_loop_steady_state(
+    mpc: LinearMPC,
+    plant: Any,
+    *,
+    y_set: Any = None,
+    u_target: Any = None,
+    disturbance: Any = None,
+    method: str = "root",
+    guess: Any = None,
+) -> SteadyState:
+    """Find where a plant comes to rest under a linear MPC, without simulating.
+
+    The loop is at rest when the first move of the controller's plan is zero. The answer is checked
+    to be isolated and locally stable, and other starting points are tried for a second one. That
+    cannot prove that every transient ends there, or stays feasible on the way.
+
+    Parameters
+    ----------
+    mpc : LinearMPC
+        The controller. It is left as it is.
+    plant : TransferMatrix or any other model that `LinearMPC` takes
+        The true process, which must be stable.
+    y_set, u_target : array_like or dict, optional
+        The set points and input targets. The defaults are the controller's present ones.
+    disturbance : array_like or dict, optional
+        A constant that is added to the plant's outputs.
+    method : {"root", "kkt"}
+        Newton's method on the first move, with a QP at each trial point; or an interior-point
+        method on the QP's optimality conditions and the plant's equations together.
+    guess : array_like or dict, optional
+        The input to search from. With one, no second steady state is looked for.
+
+    Returns
+    -------
+    SteadyState
+
+    Raises
+    ------
+    SolveError
+        With the status ``"unstable"``, ``"not unique"``, ``"infeasible"`` or ``"no root"``.
+    """
+    method, rest = _checks.choice(method, ("root", "kkt"), "method"), Rest(mpc, plant)
+    y_set = mpc._y.vector(y_set, "y_set", mpc.y_set)
+    u_target = mpc._u.vector(u_target, "u_target", mpc.u_target)
+    disturbance = mpc._y.vector(disturbance, "disturbance", np.zeros(len(y_set)))
+    start = rest.clip(mpc._u.vector(guess, "guess", np.zeros(len(u_target))))
+    rest.aim(y_set, u_target, disturbance)
+    if method == "root":
+        point = rest.newton(start)
+    else:  # An interior point stops just short of the limits, so finish on the active ones.
+        point = rest.newton(_simultaneous.solve(rest, start), iterations=5)
+    radius, u = rest.verify(point, alone=guess is None), point.u
+    y = rest.gain @ u + disturbance
+    return SteadyState(
+        u=u,
+        y=y,
+        u_target=u_target,
+        y_set=y_set,
+        bias=y - rest.model_gain @ u,
+        moves=point.solution.z[: mpc.moves * len(u)].reshape(mpc.moves, -1),
+        pole_radius=radius,
+        inputs=mpc.inputs,
+        outputs=mpc.outputs,
+    )

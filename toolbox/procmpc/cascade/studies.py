@@ -1,0 +1,211 @@
+"""Many runs of the cascade: over model mismatch, and over control structures."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from procmpc import _checks, _progress
+from procmpc._checks import Array
+from procmpc.cascade._records import Record
+from procmpc.cascade.behaviour import classify
+from procmpc.cascade.controller import Cascade
+from procmpc.errors import SolveError
+from procmpc.simulation.loop import simulate
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_STRUCTURES = 500
+
+
+def _trial(
+    cascade: Cascade, plant: Any, steps: int, disturbance: Any, tolerance: float
+) -> tuple[str, Array | None]:
+    """Return a run's class, and its outputs and inputs side by side unless it failed."""
+    if not isinstance(cascade, Cascade):
+        raise TypeError(f"Expected a Cascade, not {type(cascade).__name__}.")
+    outputs = cascade.mpc.outputs
+    added = cascade.mpc._y.vector(disturbance, "disturbance", np.zeros(len(outputs)))
+    try:
+        if cascade.every == "steady":
+            passes = cascade.passes(plant, steps, disturbance=added, bias=added)
+            return classify(passes, tolerance=tolerance), np.hstack([passes.y, passes.u])
+        named = dict(zip(outputs, added, strict=True)) if added.any() else None
+        run = simulate(cascade, plant, steps=steps, disturbances=named, progress=False)
+        return classify(run, tolerance=tolerance), np.hstack([run.x[1:], run.u])
+    except SolveError as error:
+        return "unstable" if error.status == "unstable" else "failed", None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BehaviourMap(Record):
+    """What the cascade does at each point of a grid.
+
+    Attributes
+    ----------
+    grid : dict
+        The values along each axis, by name.
+    behaviour : ndarray of str
+        The class from `classify` at each point, or ``"failed"`` where a solve failed.
+    """
+
+    grid: Mapping[str, Array]
+    behaviour: NDArray[np.str_]
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Return a table with the first axis down the side, and any second along the top."""
+        import pandas as pd
+
+        rows, *columns = (pd.Index(values, name=name) for name, values in self.grid.items())
+        return pd.DataFrame(self.behaviour, rows, columns[0] if columns else ["behaviour"])
+
+    def plot(self, axes: Any = None) -> Any:
+        """Plot a marker for each point, with the first axis along the bottom; return the axes."""
+        from procmpc.views.cascade import plot_map
+
+        return plot_map(self, axes)
+
+    def __repr__(self) -> str:
+        counts = zip(*np.unique(self.behaviour, return_counts=True), strict=True)
+        return f"BehaviourMap({', '.join(f'{n} {name}' for name, n in counts)})"
+
+
+def mismatch_map(
+    build: Callable[..., Cascade],
+    plant: Any,
+    grid: Mapping[str, ArrayLike],
+    *,
+    steps: int,
+    disturbance: Any = None,
+    tolerance: float = 1e-3,
+    progress: bool | None = None,
+) -> BehaviourMap:
+    """Classify the cascade over a grid of one or two model parameters.
+
+    Parameters
+    ----------
+    build : callable
+        Takes one value from each axis, in order, and returns a `Cascade`.
+    plant : TransferMatrix or any other model that `LinearMPC` takes
+        The true process.
+    grid : dict
+        The values along each axis, by name.
+    steps : int
+        The length of each run: in passes if the LP waits for steady state, or else in samples.
+    disturbance : array_like or dict, optional
+        A constant that is added to the plant's outputs.
+    tolerance : float
+        Passed to `classify`.
+    progress : bool, optional
+        Whether to show a progress bar. By default one appears after a few seconds.
+
+    Returns
+    -------
+    BehaviourMap
+    """
+    steps = _checks.count(steps, "steps")
+    axes = {
+        name: _checks.floats(values, f"grid[{name!r}]")
+        for name, values in _checks.mapping(grid, "grid").items()
+    }
+    if len(axes) not in (1, 2) or any(v.ndim != 1 or not v.size for v in axes.values()):
+        raise ValueError("grid must hold one or two lists of values, by name.")
+    points = list(itertools.product(*(values.tolist() for values in axes.values())))
+    found = [
+        _trial(build(*point), plant, steps, disturbance, tolerance)[0]
+        for point in _progress.progress(points, total=len(points), label="Map", show=progress)
+    ]
+    return BehaviourMap(axes, np.reshape(found, [len(values) for values in axes.values()]))
+
+
+def rank_structures(
+    cascade: Cascade,
+    plant: Any,
+    *,
+    steps: int,
+    weight: Any = 1.0,
+    candidates: Iterable[Sequence[str]] | None = None,
+    disturbance: Any = None,
+    tolerance: float = 1e-3,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Try each choice of the variables that the MPC holds at their targets, and rank them.
+
+    A structure gives its variables their `weight`, and the other outputs and inputs none. The rest
+    of the tuning stays. Structures that come to rest are first; among them, those within the LP's
+    limits, then the cheaper, then the quicker. Costs and violations are compared in steps of
+    `tolerance`.
+
+    Parameters
+    ----------
+    cascade : Cascade
+        The design to vary.
+    plant : TransferMatrix or any other model that `LinearMPC` takes
+        The true process.
+    steps : int
+        The length of each run: in passes if the LP waits for steady state, or else in samples.
+    weight : array_like or dict
+        The weight of each output and input when it is controlled.
+    candidates : iterable of sequences of str, optional
+        The sets of names to try. The default is every set with as many members as there are inputs.
+    disturbance : array_like or dict, optional
+        A constant that is added to the plant's outputs.
+    tolerance : float
+        Passed to `classify`.
+    progress : bool, optional
+        Whether to show a progress bar. By default one appears after a few seconds.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each structure, the best first. It holds the ``behaviour``; the plant's mean LP
+        ``cost`` and worst ``violation`` of the LP's output limits, both over the last quarter of
+        the run; and the ``steps`` after which it stays within ten tolerances of where it ends.
+    """
+    import pandas as pd
+
+    if not isinstance(cascade, Cascade):
+        raise TypeError(f"cascade must be a Cascade, not {type(cascade).__name__}.")
+    steps, lp, mpc = _checks.count(steps, "steps"), cascade.lp, cascade.mpc
+    signals, p = mpc._y + mpc._u, len(mpc.outputs)
+    weights = signals.spread(weight, "weight", 1.0, or_zero=False)
+    if candidates is None:
+        if (total := math.comb(len(signals), p)) > _MOST_STRUCTURES:
+            raise ValueError(f"There are {total:,} structures. Choose some with candidates=.")
+        candidates = itertools.combinations(signals.names, len(mpc.inputs))
+    structures = [[names] if isinstance(names, str) else list(names) for names in candidates]
+    if not structures:
+        raise ValueError("candidates is empty.")
+    for name in itertools.chain(*structures):
+        signals.find(name, "candidates")
+
+    rows, keys = {}, {}
+    for names in _progress.progress(structures, total=len(structures), label="Rank", show=progress):
+        label, chosen = ", ".join(names), weights * np.isin(signals.names, names)
+        try:
+            varied = mpc.replace(output_weight=chosen[:p], input_weight=chosen[p:])
+        except ValueError:  # Without move weights, these variables leave some move undecided.
+            behaviour, path = "failed", None
+        else:
+            trial = cascade.replace(mpc=varied)
+            behaviour, path = _trial(trial, plant, steps, disturbance, tolerance)
+        cost = violation = taken = np.nan
+        rests = behaviour in ("settling", "oscillating", "chattering")
+        if path is not None:
+            tail = path[-max(2 * (steps // 8), 1) :]  # An even number, to be fair to a two-cycle.
+            cost = (tail @ np.append(lp.y_cost, lp.u_cost)).mean()
+            violation = max(np.maximum(lp.y_min - tail[:, :p], tail[:, :p] - lp.y_max).max(), 0.0)
+            away = np.abs(path - path[-1]).max(axis=1) > 10 * tolerance
+            taken = np.flatnonzero(away).max(initial=-1) + 2 if rests else np.nan
+        rows[label] = {"behaviour": behaviour, "cost": cost, "violation": violation, "steps": taken}
+        key = [not rests, np.floor(violation / tolerance), np.round(cost / tolerance), taken]
+        keys[label] = np.nan_to_num(key, nan=np.inf).tolist()
+    table = pd.DataFrame.from_dict(rows, orient="index").loc[sorted(keys, key=keys.__getitem__)]
+    return table.astype({"steps": "Int64"}).rename_axis("controlled")

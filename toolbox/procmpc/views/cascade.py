@@ -1,0 +1,185 @@
+"""Figures of the LP-MPC cascade."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Rectangle
+from matplotlib.ticker import MaxNLocator
+
+from procmpc.cascade.behaviour import classify
+from procmpc.cascade.passes import Passes
+from procmpc.cascade.studies import BehaviourMap
+from procmpc.views._sketch import Sketch
+from procmpc.views.runs import BOUND, SETPOINT
+from procmpc.views.style import COLORS, styled
+from procmpc.views.view import Picture, View
+
+_CLASSES = {
+    "settling": ("sky", "o"),
+    "oscillating": ("green", "^"),
+    "chattering": ("orange", "s"),
+    "unstable": ("vermilion", "X"),
+    "undecided": ("grey", "."),
+    "failed": ("black", "x"),
+}
+
+
+def diagram() -> Picture:
+    """Return the block diagram of the cascade."""
+    pen = Sketch(9, 2.7)
+    blocks = ((0.5, 1.7, "target LP", "orange"), (3.2, 1.7, "MPC", "sky"))
+    for x, y, name, color in (*blocks, (5.7, 1.7, "plant", "grey"), (5.7, 0.7, "model", "sky")):
+        pen.sheet.add_patch(Rectangle((x, y), 1.3, 0.7, color=COLORS[color], alpha=0.35, lw=0))
+        pen.write(x + 0.65, y + 0.35, name, "center", fontsize=11)
+    wire: dict[str, Any] = {"color": "black", "linewidth": 1.5}
+    for start, end, words in ((1.8, 3.2, "$y_s$, $u_s$"), (4.5, 5.7, "$u$"), (7.0, 8.7, "$y$")):
+        pen.arrow((start, 2.05), (end, 2.05))
+        pen.write((start + end) / 2, 2.25, words, "center")
+    pen.sheet.plot([5.1, 5.1], [2.05, 1.05], **wire)
+    pen.arrow((5.1, 1.05), (5.7, 1.05))
+    pen.sheet.plot(7.85, 1.05, "o", markersize=17, markerfacecolor="white", color="black")
+    pen.arrow((7.85, 2.05), (7.85, 1.17))
+    pen.arrow((7.0, 1.05), (7.73, 1.05))
+    for x, y, words in ((8.02, 1.32, "+"), (7.6, 0.87, "−"), (7.3, 1.25, "$y^m$")):
+        pen.write(x, y, words, "center")
+    pen.sheet.plot([7.85, 7.85, 1.15], [0.93, 0.3, 0.3], **wire)
+    for x in (1.15, 3.85):
+        pen.arrow((x, 0.3), (x, 1.7))
+    pen.write(2.5, 0.5, "bias $d = y - y^m$", "center")
+    return pen.finish("The LP sets the targets of the MPC, and the bias feeds back to both")
+
+
+def _markers(line: Callable[..., Any], chart: BehaviourMap) -> None:
+    across, up, *_ = *chart.grid.values(), np.zeros(1)
+    x, y = np.meshgrid(across, up, indexing="ij")
+    for name, (color, marker) in _CLASSES.items():
+        here = chart.behaviour.reshape(x.shape) == name
+        if here.any():
+            style = {"color": COLORS[color], "marker": marker, "linestyle": "none"}
+            line(name, x[here], y[here], label=name, markersize=8, **style)
+
+
+def plot_map(chart: BehaviourMap, axes: Axes | None) -> Axes:
+    """Do the work of `BehaviourMap.plot`."""
+    with styled():
+        if axes is None:
+            import matplotlib.pyplot as plt
+
+            axes = plt.subplots(figsize=(6, 4), layout="constrained")[1]
+        _markers(lambda _, *points, **style: axes.plot(*points, **style), chart)
+        axes.set(**dict(zip(("xlabel", "ylabel"), chart.grid, strict=False)))
+        if len(chart.grid) == 1:
+            axes.set_yticks([])
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    return axes
+
+
+class Maps(View):
+    """Maps of behaviour over two model gains, side by side. It draws a dict of them by title.
+
+    Parameters
+    ----------
+    count : int
+        The number of maps.
+    truth : (float, float)
+        The plant's gains, where two lines cross.
+    """
+
+    def __init__(self, count: int, truth: tuple[float, float]) -> None:
+        super().__init__(1, count, size=(9, 3.9), sharex=True, sharey=True)
+        for ax in self.axes:
+            ax.grid(visible=False)
+            ax.axvline(truth[0], **BOUND)
+            ax.axhline(truth[1], **BOUND)
+        keys = [
+            Line2D([], [], color=COLORS[color], marker=marker, linestyle="none", label=name)
+            for name, (color, marker) in _CLASSES.items()
+        ]
+        self.figure.legend(handles=keys, ncols=6, loc="outside upper center", markerscale=1.5)
+
+    def draw(self, result: Mapping[str, BehaviourMap]) -> str:
+        """Draw the maps."""
+        readings = []
+        for ax, (title, chart) in zip(self.axes, result.items(), strict=True):
+            _markers(partial(self.line, ax), chart)
+            across, up = chart.grid
+            ax.set(title=title, xlabel=across, ylabel=up if ax is self.axes[0] else "")
+            counts = {name: (chart.behaviour == name).sum() for name in _CLASSES}
+            readings.append(f"{title}: {', '.join(f'{n} {k}' for k, n in counts.items() if n)}.")
+        return " ".join(readings)
+
+
+class PassByPass(View):
+    """Targets and steady states against the number of the pass. It draws a `Passes`.
+
+    Parameters
+    ----------
+    signals : dict
+        For each output or input the ``(lower, upper)`` limits of its axis.
+    """
+
+    def __init__(self, signals: Mapping[str, tuple[float, float]]) -> None:
+        self._signals = dict(signals)
+        super().__init__(len(signals), size=(9, 1 + 1.4 * len(signals)), sharex=True)
+        for ax, (name, limits) in zip(self.axes, signals.items(), strict=True):
+            ax.set(ylim=limits, ylabel=name)
+        self.axes[-1].set_xlabel("pass")
+        self.axes[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
+
+    def draw(self, result: Passes) -> str:
+        """Draw the passes."""
+        table = result.to_pandas()
+        for ax, name in zip(self.axes, self._signals, strict=True):
+            asked = {**SETPOINT, "marker": "o", "markersize": 8, "markerfacecolor": "none"}
+            self.line(ax, "target", table.index, table["target", name], label="target", **asked)
+            got = {"color": COLORS["blue"], "marker": "o", "markersize": 4, "label": "plant"}
+            self.line(ax, "plant", table.index, table["plant", name], **got)
+        self.axes[0].legend(ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
+        return f"Class: {classify(result)}."
+
+
+class RestingPoint(View):
+    """The plane of two outputs, beside the plan that is repeated at rest.
+
+    It draws a `SteadyState`.
+
+    Parameters
+    ----------
+    corners : array_like
+        The corners of the region that the outputs can reach, in order round it.
+    nearest : array_like
+        The point of that region which is nearest the set point.
+    input_range : (float, float)
+        The limits of the axis for the first input.
+    """
+
+    def __init__(self, corners: Any, nearest: Sequence[float], input_range: Any) -> None:
+        super().__init__(1, 2, size=(9, 3.8))
+        plane, plan = self.axes
+        plane.fill(*np.transpose(corners), color=COLORS["sky"], alpha=0.2, lw=0, label="reachable")
+        ring: dict[str, Any] = {"ms": 11, "mfc": "none", "color": COLORS["vermilion"]}
+        plane.plot(*nearest, "o", label="nearest point", **ring)
+        plane.set(xlim=(0.25, 0.9), ylim=(0.25, 0.85), xlabel="y1", ylabel="y2", aspect="equal")
+        plan.set(xlim=(-3, 6), ylim=input_range, xlabel="samples from now", ylabel="u1")
+
+    def draw(self, result: Any) -> str:
+        """Draw both pictures."""
+        (plane, plan), rest = self.axes, result
+        self.line(plane, "gap", *np.transpose([rest.y, rest.y_set]), **SETPOINT)
+        dot: dict[str, Any] = {"linestyle": "none", "markersize": 7}
+        self.line(plane, "aim", *rest.y_set, marker="s", color="black", label="set point", **dot)
+        self.line(plane, "y", *rest.y, marker="o", color=COLORS["blue"], label="at rest", **dot)
+        plane.legend(loc="upper left")
+        u, planned = rest.u[0], rest.u[0] + rest.moves[:, 0].cumsum()
+        self.line(plan, "past", [-3, 1], [u, u], color=COLORS["blue"], label="applied", zorder=3)
+        stairs = {"color": COLORS["orange"], "drawstyle": "steps-post", "label": "planned"}
+        self.line(plan, "plan", [*range(len(planned)), 6], [*planned, planned[-1]], **stairs)
+        plan.legend(loc="upper right", ncols=2)
+        change = round(planned[-1] - u, 4) + 0.0
+        return f"At rest u1 = {u:.4f}. The later moves of every plan add up to {change:.4f}."

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,7 +13,13 @@ from procmpc._checks import Array
 from procmpc.cascade.lp import _arguments
 from procmpc.cascade.lp._problem import Problem, Weights
 from procmpc.cascade.lp._solver import Solver
+from procmpc.cascade.lp.path import BiasPath, _trace
+from procmpc.cascade.lp.ranging import CostRanges, _cost_ranges
+from procmpc.cascade.lp.regions import BiasRegions, _map
 from procmpc.cascade.lp.solution import Target, _target
+
+if TYPE_CHECKING:
+    from procmpc.cascade.lp.report import SensitivityReport
 
 _ONE = np.ones(1)
 
@@ -37,7 +44,7 @@ class TargetLP:
     y_cost, u_cost : array_like
         The cost of one unit of each signal. A profit is a negative cost.
     y_min, y_max, u_min, u_max : array_like, optional
-        The limits. None means no limit.
+        The limits. None means no limit, and so does a size of 1e20 or more.
     y_penalty : array_like, optional
         Makes an output's limits soft, at this cost for each unit of violation. None leaves them
         hard. A soft limit holds while its shadow price is below its penalty.
@@ -139,6 +146,9 @@ class TargetLP:
             raise AttributeError(f"A TargetLP does not change. Use lp.replace({name}=...).")
         super().__setattr__(name, value)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(TargetLP, **self._given()), ()
+
     def __repr__(self) -> str:
         kind = "QP" if self.quadratic else "LP"
         inputs, outputs = _checks.listing(self.inputs), _checks.listing(self.outputs)
@@ -151,8 +161,7 @@ class TargetLP:
 
     def replace(self, **changes: Any) -> TargetLP:
         """Return a copy with some of the constructor's arguments replaced whole."""
-        arguments = {name: value for name, value in vars(self).items() if name != "_solver"}
-        return TargetLP(**(arguments | changes))
+        return TargetLP(**(self._given() | changes))
 
     def solve(self, bias: Any = 0.0, *, previous: Any = None) -> Target:
         """Find the target. The result does not depend on earlier calls.
@@ -176,6 +185,106 @@ class TargetLP:
         """
         parameters = self._parameters(bias, previous)
         return _target(self._solver.optimum(parameters), parameters, self.units)
+
+    def trace(self, bias: Any = 0.0, output: int | str = 0, *, previous: Any = None) -> BiasPath:
+        """Find the target for every value of one bias.
+
+        Parameters
+        ----------
+        bias, previous : array_like
+            As for `solve`. They fix everything but the bias that varies.
+        output : int or str
+            The output whose bias varies.
+
+        Returns
+        -------
+        BiasPath
+            The feasible range and the breakpoints, as values of that bias, and the slopes.
+
+        Raises
+        ------
+        SolveError
+            If no value of that bias gives a target.
+        """
+        index = _arguments.position(output, self.outputs, "output")
+        return _trace(self._solver, self._parameters(bias, previous), index, self.units)
+
+    def regions(
+        self,
+        bias: Any = 0.0,
+        outputs: Sequence[int | str] = (0, 1),
+        *,
+        window: Any = None,
+        previous: Any = None,
+    ) -> BiasRegions:
+        """Find the target for every value of two biases.
+
+        Parameters
+        ----------
+        bias, previous : array_like
+            As for `solve`. They fix everything but the biases that vary.
+        outputs : pair of int or str
+            The outputs whose biases vary.
+        window : array_like, optional
+            ``(low, high)`` for each. By default, the biases at which the inputs could keep each
+            of these outputs within its limits.
+
+        Returns
+        -------
+        BiasRegions
+            A polygon for each active set, with its affine law.
+        """
+        pair = list(outputs) if np.ndim(outputs) == 1 else []
+        indices = [_arguments.position(output, self.outputs, "each of outputs") for output in pair]
+        if len(indices) != 2 or indices[0] == indices[1]:
+            raise ValueError(f"outputs must be two different outputs, not {outputs!r}.")
+        return _map(self._solver, self._parameters(bias, previous), indices, window, self.units)
+
+    def cost_ranges(self, bias: Any = 0.0, *, previous: Any = None) -> CostRanges:
+        """Find how far each cost may move, on its own, while the target stays optimal.
+
+        Parameters
+        ----------
+        bias, previous : array_like
+            As for `solve`.
+
+        Returns
+        -------
+        CostRanges
+            An interval for each cost. It is exact at a degenerate target too.
+        """
+        if self.quadratic:
+            raise ValueError("Cost ranges are for an LP. A QP's target slides with its costs.")
+        return _cost_ranges(self._solver.optimum(self._parameters(bias, previous)))
+
+    def sensitivity(
+        self, bias: Any = 0.0, *, noise: Any, tolerance: float = 0.01, previous: Any = None
+    ) -> SensitivityReport:
+        """Report which targets will be noisy, why, and what would calm them.
+
+        Parameters
+        ----------
+        bias, previous : array_like
+            As for `solve`.
+        noise : array_like
+            The standard deviation of each bias or, as a square matrix, their covariance.
+        tolerance : float
+            A target is noisy if its standard deviation exceeds this share of its span.
+
+        Returns
+        -------
+        SensitivityReport
+            The report, which prints as a page and holds its numbers as attributes.
+        """
+        from procmpc.cascade.lp._noise import Noise  # These two load parts of SciPy.
+        from procmpc.cascade.lp.report import _report
+
+        covariance = _arguments.covariance(noise, self.outputs)
+        level = _checks.positive(tolerance, "tolerance")
+        return _report(self, self._parameters(bias, previous), Noise(covariance), level)
+
+    def _given(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_solver"}
 
     def _parameters(self, bias: Any, previous: Any) -> Array:
         if previous is None:

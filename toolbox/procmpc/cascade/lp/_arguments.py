@@ -11,6 +11,8 @@ import numpy as np
 from procmpc import _checks
 from procmpc._checks import Array
 
+_ENDLESS = 1e20  # Solvers and exported configurations write no limit this way.
+
 
 def gain_matrix(value: Any) -> Array:
     """Return a finite matrix. A flat list is the one row of a plant with one output."""
@@ -62,7 +64,8 @@ def limits(lower: Any, upper: Any, signals: Sequence[str], letter: str) -> tuple
     """Return the limits of each signal, infinite where there is none."""
     lower = spread(lower, signals, f"{letter}_min", None)
     upper = spread(upper, signals, f"{letter}_max", None)
-    return _checks.limits(lower, upper, signals, f"limits ({letter}_min, {letter}_max)")
+    low, high = _checks.limits(lower, upper, signals, f"limits ({letter}_min, {letter}_max)")
+    return np.where(low > -_ENDLESS, low, -np.inf), np.where(high < _ENDLESS, high, np.inf)
 
 
 def penalties(value: Any, outputs: Sequence[str]) -> Array:
@@ -92,7 +95,7 @@ def covariance(noise: Any, outputs: Sequence[str]) -> Array:
     size = len(outputs)
     if array.shape != (size, size):
         return np.diag(_checks.nonnegative(array, outputs, "noise") ** 2)
-    usable = np.isfinite(array).all() and (np.diag(array) >= 0).all()
+    usable = bool(np.isfinite(array).all() and (np.diag(array) >= 0).all())
     if usable:
         deviation = np.sqrt(np.where(np.diag(array) > 0, np.diag(array), 1.0))
         scaled = array / np.outer(deviation, deviation)

@@ -46,9 +46,11 @@ class Law:
         self.tied = False
         self.forces: tuple[Array, Array, Array] | None = None  # Multipliers, and their intervals.
         scaled = problem.rows @ x + problem.shift
+        # A slope that is only the rounding error of a sum is exactly zero.
+        scaled[np.abs(scaled) <= 1e-14 * np.abs(x).max(axis=0)] = 0
         scaled[held] = 0
         scaled[held, 0] = _resting(problem, state, held)
-        self.signals = scaled * problem.scale[:, None]
+        self.signals = scaled * problem.scale[:, None] + 0.0
         self.signals.flags.writeable = False
         self._floor, self._ceiling = self.low.copy(), self.high.copy()
         self._floor[held], self._ceiling[held] = -np.inf, np.inf
@@ -93,7 +95,7 @@ class Law:
     def violated(self) -> tuple[str, ...]:
         """The names of the soft limits that are given up."""
         beyond = np.flatnonzero(np.abs(self.state) == 2) if self.problem.soft.any() else ()
-        return tuple(self.problem.limit(i, self.state[i]) for i in beyond)
+        return tuple(self.problem.limit(i, self.state[i]) for i in map(int, beyond))
 
 
 def vertex(problem: Problem, state: Array, nonbasic: Array) -> Law:
@@ -125,7 +127,7 @@ def stationary(
 
 def negligible(price: Array) -> float:
     """Return the size below which a price is zero, allowing for rounding beside large ones."""
-    return TOLERANCE + 1e-13 * float(np.abs(price).max())
+    return TOLERANCE + 1e-13 * float(np.abs(price).max(initial=0))
 
 
 def _resting(problem: Problem, state: Array, held: Indices) -> Array:

@@ -65,10 +65,11 @@ class Problem:
         moving = 2 * weights.move * self.scale[:m] ** 2
         hessian = self.rows.T * curvature @ self.rows + np.diag(moving)
         sizes = np.abs(self.rows.T) @ np.abs(costs * self.scale)
-        self.cost_scale = float(max(sizes.max(), hessian.max())) or 1.0
+        self.soft = np.isfinite(penalties)
+        fines = (penalties * self.scale)[self.soft]
+        self.cost_scale = float(max(sizes.max(), hessian.max()) or fines.max(initial=0) or 1.0)
         self.cost = self.rows.T @ (costs * self.scale) / self.cost_scale
         self.penalty = penalties * self.scale / self.cost_scale
-        self.soft = np.isfinite(penalties)
 
         self.quadratic: Quadratic | None = None
         if weights.signal.any() or weights.move.any():
@@ -113,19 +114,26 @@ class Problem:
 def _scales(gain: Array, lower: Array, upper: Array) -> Array:
     """Return a typical size for each signal, so that tolerances do not depend on the units."""
     m = gain.shape[1]
-    one_sided = np.minimum(np.abs(lower), np.abs(upper))
-    room = np.where(np.isfinite(upper - lower), upper - lower, one_sided)
-    room[room == 0] = np.inf
+    # A huge limit usually stands for none, so it sets a scale only if nothing else does.
+    modest = _room(*(np.where(np.abs(side) < 1e8, side, np.nan) for side in (lower, upper)))
     inputs = np.ones(m)
-    for j, column in enumerate(np.abs(gain.T)):
-        felt = (column > 0) & np.isfinite(room[m:])
-        reach = np.sort(room[m:][felt] / column[felt])
-        size = min(room[j], reach[(len(reach) - 1) // 2] if len(reach) else np.inf)
-        inputs[j] = size if np.isfinite(size) else 1.0
+    for room in (_room(lower, upper), modest):
+        for j, column in enumerate(np.abs(gain.T)):
+            felt = (column > 0) & np.isfinite(room[m:])
+            reach = np.sort(room[m:][felt] / column[felt])
+            size = min(room[j], reach[(len(reach) - 1) // 2] if len(reach) else np.inf)
+            inputs[j] = size if np.isfinite(size) else inputs[j]
     outputs = np.abs(gain * inputs).max(axis=1)
-    unmoved = np.where(np.isfinite(room[m:]), room[m:], 1.0)
+    unmoved = np.where(np.isfinite(modest[m:]), modest[m:], 1.0)
     sizes = np.concatenate([inputs, np.where(outputs > 0, outputs, unmoved)])
     return 2.0 ** np.round(np.log2(sizes))  # Powers of two scale without rounding.
+
+
+def _room(lower: Array, upper: Array) -> Array:
+    """Return the distance between two limits or the size of one; infinity if that tells nothing."""
+    width = upper - lower
+    room = np.where(np.isfinite(width), width, np.fmin(np.abs(lower), np.abs(upper)))
+    return np.where(room > 0, room, np.inf)
 
 
 def _require_curvature(hessian: Array, names: tuple[str, ...]) -> None:

@@ -42,8 +42,8 @@ def minimum(problem: Problem, parameters: Array, segment: Array) -> Law | None:
     """Return the law of the QP target, or None if the starting segments hold no feasible point.
 
     A soft output's penalty is linear below, between and above its limits. Each pass solves the QP
-    with every output kept to one of those segments, and then lets across a limit the output that
-    gains most by it. The cost never rises.
+    with every output kept to one of those segments, and then lets across its limit each output that
+    gains by it. The cost never rises.
     """
     assert problem.quadratic is not None
     segment = segment.copy()
@@ -64,13 +64,12 @@ def minimum(problem: Problem, parameters: Array, segment: Array) -> Law | None:
         box = problem.intervals(state)
         now, least, most = price[held] @ parameters, box[2, held], box[3, held]
         gains = np.where(problem.soft[held], np.maximum(now - most, least - now), 0.0)
-        if not len(held) or gains.max() <= negligible(now):
+        crossing = gains > negligible(now)
+        if not crossing.any():
             law = Law(problem, state, held, x, price, box)
             law.forces = price[held], least, most
             return law
-        k = gains.argmax()
-        i, wanted = held[k], most[k] if now[k] > most[k] else least[k]
-        segment[i] = 2 * np.sign(wanted)
+        segment[held[crossing]] = 2 * np.sign(now.clip(least, most))[crossing]
     raise failure("QP target")
 
 

@@ -14,6 +14,8 @@ from procmpc.errors import SolveError
 
 Status = highspy.HighsModelStatus
 
+_VERDICTS = Status.kOptimal, Status.kInfeasible, Status.kUnbounded
+_DUAL, _PRIMAL = 1, 4
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "presolve": "off",
@@ -75,6 +77,12 @@ class Simplex:
         if cold:
             highs.clearSolver()
         highs.run()
+        if cold and highs.getModelStatus() not in _VERDICTS:
+            # Huge penalties can defeat the dual simplex method, but not the primal.
+            highs.clearSolver()
+            highs.setOptionValue("simplex_strategy", _PRIMAL)
+            highs.run()
+            highs.setOptionValue("simplex_strategy", _DUAL)
         if highs.getModelStatus() != Status.kOptimal:
             return None
         values = np.array(highs.getSolution().col_value[: len(low)])

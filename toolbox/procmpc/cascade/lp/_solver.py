@@ -63,9 +63,6 @@ class Solver:
         self._last: Law | None = None
         self._laws: dict[bytes, Law] = {}
 
-    def __reduce__(self) -> tuple[type[Solver], tuple[Problem]]:
-        return Solver, (self.problem,)
-
     @cached_property
     def _simplex(self) -> Simplex:
         return Simplex(self.problem, self.problem.cost)

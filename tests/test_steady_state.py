@@ -129,6 +129,7 @@ def test_on_random_loops_the_answer_is_that_of_a_long_simulation_or_there_is_non
 def test_the_pole_radius_is_the_rate_at_which_a_run_converges(size):
     rng = np.random.default_rng(0)
     gain = np.eye(size) + rng.normal(size=(size, size)) / size / 2
+    gain[0] *= 0.7  # so that the slowest mode stands apart from the others
     plant = pm.TransferMatrix(gain, 1, 0.5)
     mpc = pm.LinearMPC(plant.with_gain(2 * gain), dt=1, horizon=6, moves=1, move_weight=99)
     mpc.y_set = rng.normal(size=size)  # to stir every mode
@@ -136,6 +137,18 @@ def test_the_pole_radius_is_the_rate_at_which_a_run_converges(size):
     error = np.linalg.norm(pm.simulate(mpc, plant, steps=200).u - rest.u, axis=1)
     rate = np.exp(np.polyfit(np.arange(160), np.log(error[40:]), 1)[0])
     assert rate == pytest.approx(rest.pole_radius, abs=3e-3)
+
+
+@both_methods
+def test_a_large_loop_agrees_with_simulation(method):
+    rng, shape = np.random.default_rng(1), (24, 12)
+    plant = pm.TransferMatrix(rng.normal(size=shape), rng.uniform(1, 4, shape), 0.5)
+    model = plant.with_gain(plant.gain * rng.uniform(0.9, 1.1, shape))
+    limits = {"u_min": -0.1, "u_max": 0.1, "y_min": -2, "y_max": 2}
+    mpc = pm.LinearMPC(model, dt=1, horizon=50, moves=5, move_weight=10, **limits)
+    mpc.y_set = rng.normal(size=24)
+    rest = pm.closed_loop_steady_state(mpc, plant, method=method)
+    assert_allclose(rest.u, pm.simulate(mpc, plant, steps=200).u[-1], atol=1e-6)
 
 
 @both_methods

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from procmpc.cascade.linear_mpc import LinearMPC
 from procmpc.errors import SolveError
 
 _LARGEST_DENSE = 500  # states
+_LARGEST_SEARCH = 200_000  # entries in the gradients of the limits
 
 
 class Point(NamedTuple):
@@ -33,7 +35,7 @@ class Rest:
     are affine in the input, and its first move is piecewise affine. The roots are steady states.
     """
 
-    def __init__(self, mpc: LinearMPC, plant: Any) -> None:
+    def __init__(self, mpc: LinearMPC, plant: Any, *, output_limits: bool = True) -> None:
         if not isinstance(mpc, LinearMPC):
             raise TypeError(f"mpc must be a LinearMPC, not {type(mpc).__name__}.")
         self.mpc, self._plant, t = mpc, Matched(plant, mpc.model, mpc.dt), mpc._tuning
@@ -46,16 +48,24 @@ class Rest:
         self._hard = t.soft == 0
         price = 1e4 * max(t.output_weight.max(), t.input_weight.max(), t.move_weight.max())
         soft = np.where(self._hard, price * mpc.horizon, t.soft)
+        if not output_limits:
+            t = dataclasses.replace(t, y_min=np.full_like(soft, -np.inf), y_max=soft + np.inf)
         self.program = Program(mpc._steps, dataclasses.replace(t, du_max=rates, soft=soft))
         self.by_input = np.zeros((self.program.F.shape[1], self._m))
         self.by_input[self.program.free] = self.gain[mpc._output_of]
         self.by_input[self.program.previous] = np.eye(self._m)
         self._radii: dict[bytes, float] = {}
+        # Far from a root, a large QP with many broken output limits takes seconds. So the long
+        # stretches of a search are made without those limits, and only its end with them.
+        large = output_limits and self.program.A.size > _LARGEST_SEARCH
+        self._scout = Rest(mpc, plant, output_limits=False) if large else None
 
     def aim(self, y_set: Array, u_target: Array, disturbance: Array) -> None:
         """Set what the controller aims at, and what is added to the plant's outputs."""
         free = disturbance[self.mpc._output_of]
         self.base = np.concatenate([free, np.zeros(self._m), y_set, u_target, [0.0]])
+        if self._scout:
+            self._scout.aim(y_set, u_target, disturbance)
 
     def clip(self, u: Array) -> Array:
         """Return the nearest input within the limits."""
@@ -78,6 +88,13 @@ class Rest:
     def slopes(self, point: Point) -> Array:
         """Return the derivative of the first move by the QP's data."""
         return self.program.slopes(self.active(point))
+
+    def search(self, start: Array) -> Point:
+        """Return a root, from a start that may be far away."""
+        if self._scout:
+            with contextlib.suppress(SolveError):
+                start = self._scout.newton(start).u
+        return self.newton(start)
 
     def newton(self, start: Array, iterations: int = 400) -> Point:
         """Return a root.
@@ -166,11 +183,14 @@ class Rest:
             corners = np.vstack([corners, 1 - corners])
         for corner in corners:
             try:
-                point = self.newton(np.where(corner, high, low), 60)
+                point = (self._scout or self).newton(np.where(corner, high, low), 60)
             except SolveError:
                 continue
             apart = np.abs(point.u - start).max() > 1e-5 * (1 + np.abs(start).max())
-            if apart and not self._breach(point)[1]:
+            if not apart:
+                continue
+            point = self.at(point.u)
+            if np.abs(point.move).max() < 1e-8 and not self._breach(point)[1]:
                 raise SolveError(
                     f"The steady state is not unique: the loop is at rest at u = "
                     f"{start.round(5).tolist()} and at {point.u.round(5).tolist()}. Simulate to "

@@ -143,7 +143,7 @@ class BiasMap:
         key = np.concatenate([target.y, target.u, start]).round(12).tobytes()
         if key not in self._known:  # A cascade that has settled, or cycles, repeats itself.
             rest.aim(target.y, target.u, self._disturbance)
-            self._known[key] = rest.newton(start)
+            self._known[key] = rest.search(start)
             rest.verify(self._known[key])
         point = self._known[key]
         y = rest.gain @ point.u + self._disturbance

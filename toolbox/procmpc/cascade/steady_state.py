@@ -108,7 +108,7 @@ def closed_loop_steady_state(
     start = rest.clip(mpc._u.vector(guess, "guess", np.zeros(len(u_target))))
     rest.aim(y_set, u_target, disturbance)
     if method == "root":
-        point = rest.newton(start)
+        point = rest.search(start)
     else:  # An interior point stops just short of the limits, so finish on the active ones.
         point = rest.newton(_simultaneous.solve(rest, start), iterations=5)
     radius, u = rest.verify(point, alone=guess is None), point.u

@@ -58,8 +58,8 @@ def test_the_cures(book):
     assert_allclose(limited[0][:2], [0, plain[0][0] / 11], atol=1e-12)
     assert_allclose([plain[1], limited[1], filtered[1]], [-4.58, -4.46, -4.58], atol=0.005)
     assert limited[0].max() / plain[0].max() == pytest.approx(0.1, abs=0.01)
-    share = limited[0].max() / 2  # The noisiest target is y1, whose span is 2.
-    matching = book["lp"].sensitivity(book["d"], noise=[0, 0.036], tolerance=share)
+    tenth = max(book["report"].share.values()) / 10
+    matching = book["lp"].sensitivity(book["d"], noise=[0, 0.036], tolerance=tenth)
     assert round(matching.filter_factor, 2) == 0.02
     assert book["curved"].active == ("y2 max",)
     assert_allclose(book["curved"].du_dbias[:, 1], [0, -1 / 5.5], atol=1e-3)

@@ -29,8 +29,8 @@ def test_the_obvious_guess_is_right_only_on_the_cold_day(book):
 
 def test_the_dozen_lines_agree_with_the_toolbox(book):
     target, path = book["target"], book["path"]
-    assert_allclose(book["S"], np.vstack([target.du_dbias, target.dy_dbias]), atol=1e-12)
-    assert_allclose(book["S"][:, 1], [-2, 0, 2.4, 0], atol=1e-12)
+    assert_allclose(book["G"], np.vstack([target.du_dbias, target.dy_dbias]), atol=1e-12)
+    assert_allclose(book["G"][:, 1], [-2, 0, 2.4, 0], atol=1e-12)
     assert_allclose(book["nu"], list(target.shadow_prices.values()))
     assert_allclose([book["ends"], path.breakpoints[:2]], [[-2, -1.5]] * 2)
     assert path.active[1:] == (("u2 max", "y2 max"), ("u1 min", "y2 max"), ("y1 max", "y2 max"))

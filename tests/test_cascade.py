@@ -132,6 +132,7 @@ def test_the_ranking_prefers_controlling_y7_to_controlling_u3():
     assert ranking.index[0] == "y1, y2, y7"
     assert ranking["cost"].iloc[0] == pytest.approx(OPTIMUM, abs=5e-5)
     assert ranking.loc["y1, y2, u3", "behaviour"] == "unstable"
+    assert ranking.loc["y1, u1, u2", "cost"] == pytest.approx(OPTIMUM, abs=5e-5)  # Simulated.
     pair = [["y1", "y2", "u3"], ["y1", "y2", "y7"]]
     often = pm.rank_structures(shell(every=1), COLUMN, steps=300, weight=4, candidates=pair)
     assert_allclose(often["cost"], OPTIMUM, atol=5e-5)

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_STRUCTURES = 500
+_HORIZONS_A_PASS = 5  # The time allowed for each pass, when passes have to be simulated.
 
 
 def _trial(
@@ -33,15 +34,26 @@ def _trial(
         raise TypeError(f"Expected a Cascade, not {type(cascade).__name__}.")
     outputs = cascade.mpc.outputs
     added = cascade.mpc._y.vector(disturbance, "disturbance", np.zeros(len(outputs)))
-    try:
-        if cascade.every == "steady":
+    waits = cascade.every == "steady"
+    if waits:
+        try:
             passes = cascade.passes(plant, steps, disturbance=added, bias=added)
             return classify(passes, tolerance=tolerance), np.hstack([passes.y, passes.u])
-        named = dict(zip(outputs, added, strict=True)) if added.any() else None
-        run = simulate(cascade, plant, steps=steps, disturbances=named, progress=False)
-        return classify(run, tolerance=tolerance), np.hstack([run.x[1:], run.u])
+        except SolveError as error:
+            if error.status == "unstable":
+                return "unstable", None
+            # Where the MPC rests may depend on the path, which only a simulation can follow.
+    named = dict(zip(outputs, added, strict=True)) if added.any() else None
+    samples = steps * _HORIZONS_A_PASS * cascade.mpc.horizon if waits else steps
+    try:
+        run = simulate(cascade, plant, steps=samples, disturbances=named, progress=False)
     except SolveError as error:
         return "unstable" if error.status == "unstable" else "failed", None
+    path = np.hstack([run.x[1:], run.u])
+    if waits:
+        ends = np.flatnonzero(np.array(run.status[1:]) == "retargeted")
+        path = path[ends] if len(ends) else path[-1:]
+    return classify(run, tolerance=tolerance), path
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -199,7 +211,7 @@ def rank_structures(
         cost = violation = taken = np.nan
         rests = behaviour in ("settling", "oscillating", "chattering")
         if path is not None:
-            tail = path[-max(2 * (steps // 8), 1) :]  # An even number, to be fair to a two-cycle.
+            tail = path[-max(2 * (len(path) // 8), 1) :]  # Even, to be fair to a two-cycle.
             cost = (tail @ np.append(lp.y_cost, lp.u_cost)).mean()
             violation = max(np.maximum(lp.y_min - tail[:, :p], tail[:, :p] - lp.y_max).max(), 0.0)
             away = np.abs(path - path[-1]).max(axis=1) > 10 * tolerance

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.patches import Rectangle
+from matplotlib.patches import FancyBboxPatch, Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from procmpc.cascade.behaviour import classify
-from procmpc.cascade.passes import Passes
+from procmpc.cascade.passes import FixedPoint, Passes
 from procmpc.cascade.studies import BehaviourMap
 from procmpc.views._sketch import Sketch
 from procmpc.views.runs import BOUND, SETPOINT
@@ -28,6 +27,32 @@ _CLASSES = {
     "undecided": ("grey", "."),
     "failed": ("black", "x"),
 }
+
+
+def column() -> Picture:
+    """Return a sketch of the fractionator."""
+    pen = Sketch(9, 3.3)
+    shell = FancyBboxPatch((3.2, 0.7), 0.4, 2.1, "round,pad=0.25", facecolor="#DCEEF8", lw=1.5)
+    pen.sheet.add_patch(shell)
+    for y in np.linspace(1.0, 2.6, 7):
+        pen.sheet.plot([2.95, 3.85], [y, y], color=COLORS["grey"], linewidth=0.7)
+    pen.arrow((1.9, 0.7), (2.95, 0.7))
+    pen.write(1.8, 0.7, "hot feed", "right")
+    pen.sheet.plot([3.4, 3.4], [0.45, 0.2], color="black", linewidth=1.5)
+    pen.arrow((3.4, 0.2), (5.6, 0.2))
+    pen.write(5.7, 0.2, "bottoms")
+    moved, measured = COLORS["vermilion"], COLORS["blue"]
+    for y, n, name in ((2.75, 1, "top"), (2.0, 2, "side")):
+        pen.arrow((3.85, y), (5.6, y))
+        pen.write(4.7, y + 0.17, f"{name} draw $u_{n}$", "center", color=moved)
+        pen.write(5.7, y, f"{name} product, with end point $y_{n}$", color=measured)
+    pen.sheet.plot([3.85, 4.9, 4.9], [0.9, 0.9, 1.4], color="black", linewidth=1.5)
+    pen.arrow((4.9, 1.4), (3.85, 1.4))
+    pen.sheet.plot(4.9, 1.15, "o", markersize=19, markerfacecolor="white", color="black")
+    pen.sheet.plot([4.8, 4.87, 4.93, 5.0], [1.15, 1.22, 1.08, 1.15], color="black", linewidth=1)
+    pen.write(5.2, 1.25, "bottoms reflux: heat duty $u_3$", color=moved)
+    pen.write(5.2, 0.95, "and temperature $y_7$", color=measured)
+    return pen.finish("The fractionator, with its three inputs and three outputs")
 
 
 def diagram() -> Picture:
@@ -116,7 +141,9 @@ class Maps(View):
 
 
 class PassByPass(View):
-    """Targets and steady states against the number of the pass. It draws a `Passes`.
+    """Targets and steady states against the number of the pass.
+
+    It draws a `Passes`, or a pair of that and a `FixedPoint`.
 
     Parameters
     ----------
@@ -132,16 +159,25 @@ class PassByPass(View):
         self.axes[-1].set_xlabel("pass")
         self.axes[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
 
-    def draw(self, result: Passes) -> str:
+    def draw(self, result: Passes | tuple[Passes, FixedPoint]) -> str:
         """Draw the passes."""
-        table = result.to_pandas()
+        passes, point = result if isinstance(result, tuple) else (result, None)
+        table = passes.to_pandas()
         for ax, name in zip(self.axes, self._signals, strict=True):
             asked = {**SETPOINT, "marker": "o", "markersize": 8, "markerfacecolor": "none"}
             self.line(ax, "target", table.index, table["target", name], label="target", **asked)
             got = {"color": COLORS["blue"], "marker": "o", "markersize": 4, "label": "plant"}
             self.line(ax, "plant", table.index, table["plant", name], **got)
-        self.axes[0].legend(ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
-        return f"Class: {classify(result)}."
+            if point:
+                level = [point.to_pandas()["plant"][name]] * 2
+                fixed = {"color": COLORS["green"], "zorder": 1.5, "label": "fixed point"}
+                self.line(ax, "fixed", [0.5, len(table) + 0.5], level, **fixed)
+        self.axes[0].legend(ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
+        if point:
+            largest = np.round(point.eigenvalues[0], 2) + 0.0
+            return f"The eigenvalue of largest size is {largest:.2f}."
+        ends = ", ".join(f"{name} = {table['plant', name].iloc[-1]:.3f}" for name in self._signals)
+        return f"After {len(table)} passes the plant is at {ends}."
 
 
 class RestingPoint(View):

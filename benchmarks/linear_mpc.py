@@ -115,7 +115,8 @@ def run(quick: bool) -> None:
     """Print the tables."""
     table("Linear MPC on the same noisy measurements", {"Case 4.3": _case_43(5 if quick else 200)})
     size = (6, 3, 5) if quick else (60, 30, 200)
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    # On Linux a spawned process starts with its parent's peak memory, which would hide its own.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
         rows = pool.submit(_large, *size).result()
     title = "A dense random plant with dead times; horizon 60, 5 moves, every signal limited"
     table(title, {f"{size[0]} outputs × {size[1]} inputs": rows})

@@ -63,7 +63,7 @@ def compare(case: Case, steps: int) -> dict[str, str]:
         # A scout finds a jump with a few changes, so that the timed update starts with no cache.
         for controller in (scout, jumpy):
             controller.prepare(predicted, u_prev=u_prev)
-        for size in np.geomspace(1, 60, 14):
+        for size in np.geomspace(1, 1000, 25):
             scout.update(predicted + size * error)
             if _changes(scout) in FEW:
                 now["changes"], _ = timed(jumpy.update, predicted + size * error)
@@ -79,7 +79,6 @@ def compare(case: Case, steps: int) -> dict[str, str]:
     def pairs(name: str) -> np.ndarray:
         return np.reshape(times[name], (-1, 2)).T
 
-    extra = pairs("extra")[1] / pairs("extra")[0]
     rows = {"Variables": f"{mpc.n_opt_x:,}"}
     for label, name in {
         "do-mpc's `make_step`": "do-mpc",
@@ -93,7 +92,10 @@ def compare(case: Case, steps: int) -> dict[str, str]:
             rows[label] = f"{duration(np.median(seconds))} ({duration(seconds.max())})"
     rows["**Speed-up of `update`, no change**"] = speedup(*pairs("update"))
     rows["**Speed-up of `update`, 2 to 6 changes**"] = speedup(*pairs("changes"))
-    rows["**`prepare` beyond its solve**"] = f"{np.median(extra):.0%} ({extra.max():.0%})"
+    for label, solve in (("do-mpc's solve", pairs("prepare")[0]), ("its own", pairs("extra")[0])):
+        share = pairs("extra")[1] / solve
+        cell = f"{np.median(share):.0%} ({share.max():.0%})"
+        rows[f"**`prepare` beyond the solve, as a share of {label}**"] = cell
     if nmpc:
         rows["**Speed-up of `NMPC.make_step`**"] = speedup(*pairs("solve"))
         default, tight = np.max(gaps, axis=0)

@@ -1,27 +1,25 @@
 """How time and memory grow when the horizon is ten times as long."""
 
 import multiprocessing
-import resource
-import sys
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+import psutil
 
 import procmpc as pm
 from benchmarks import problems
 from benchmarks.measure import duration, figure, table, timed
 
 
-def _peak_megabytes() -> float:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+def _megabytes() -> float:
+    return psutil.Process().memory_info().rss / 2**20
 
 
 def _measure(name: str, horizon: int, steps: int) -> dict[str, float]:
-    """Build and run one controller. It needs a process of its own, for the peak memory."""
+    """Build and run one controller. It needs a process of its own, for the memory."""
     make, rng = getattr(problems, name), np.random.default_rng(0)
     pm.AdvancedStepMPC(make(1).nmpc()).make_step(make(1).plant.x0)  # Load every library.
-    case, before = make(horizon), _peak_megabytes()
+    case, before = make(horizon), _megabytes()
     building, fast = timed(lambda: pm.AdvancedStepMPC(case.nmpc()))
     predicted, preparing, updating = case.plant.x0, [], []
     for _ in range(steps):
@@ -34,7 +32,7 @@ def _measure(name: str, horizon: int, steps: int) -> dict[str, float]:
         "Building": building,
         "`prepare`": float(np.median(preparing)),
         "`update`": float(np.median(updating)),
-        "Peak memory": _peak_megabytes() - before,
+        "Resident memory": _megabytes() - before,
     }
 
 
@@ -49,7 +47,7 @@ def run(quick: bool) -> None:
             )
         rows = {}
         for row, small in short.items():
-            show = (lambda size: f"{size:.0f} MB") if row == "Peak memory" else duration
+            show = (lambda size: f"{size:.0f} MB") if row == "Resident memory" else duration
             rows[row] = (
                 f"{show(small)} → {show(long[row])}: {figure(long[row] / max(small, 1e-9))}×"
             )

@@ -49,7 +49,7 @@ class Case:
 
 
 def reactor(horizon: int) -> Case:
-    """Return a change of the Hicks–Ray reactor's operating point, in which the coolant saturates."""
+    """Return a move of the Hicks–Ray reactor to a hotter state, with the coolant saturating."""
     plant = pm.plants.hicks_ray()
     x, _ = plant.steady_state({"temperature": 0.76708, "residence": 20})
     return Case(

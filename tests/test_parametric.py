@@ -108,6 +108,13 @@ def test_a_bound_that_lets_go_onto_a_downhill_slope_is_not_trusted():
     assert_allclose(update.x, [1, 0], atol=1e-7)
 
 
+def test_newton_does_not_rest_on_a_bound_that_has_stopped_pushing():
+    x, p = ca.SX.sym("x"), ca.SX.sym("p")
+    nlp = pm.ParametricNLP({"x": x, "p": p, "f": p * x - x**2}, lbx=0, ubx=1)
+    assert nlp.prepare(3).x == 0
+    assert nlp.solve(0).x == pytest.approx(1)  # At p = 0 the old solution is a maximum.
+
+
 def test_a_failed_solve_names_the_constraint_and_keeps_what_was_prepared():
     x, p = ca.SX.sym("x"), ca.SX.sym("p")
     nlp = pm.ParametricNLP(

@@ -149,6 +149,22 @@ def bounds(mpc: Any) -> tuple[Array, Array]:
     )
 
 
+class BoundsWatch:
+    """Notices a change to a controller's bounds, without the cost of converting them."""
+
+    def __init__(self, mpc: Any) -> None:
+        self._mpc = mpc
+        self._seen = [ca.DM(side) for side in self._sides()]
+
+    def _sides(self) -> list[Any]:
+        mpc = self._mpc
+        return [mpc._lb_opt_x.master, mpc._ub_opt_x.master, mpc.nlp_cons_lb, mpc.nlp_cons_ub]
+
+    def changed(self) -> bool:
+        """Tell whether any bound differs from what it was when the watch began."""
+        return not all(map(ca.is_equal, self._sides(), self._seen))
+
+
 def set_variable_bounds(mpc: Any, where: Indices, lower: Array, upper: Array) -> None:
     """Overwrite scaled bounds on some of the NLP's variables."""
     for struct, values in ((mpc._lb_opt_x, lower), (mpc._ub_opt_x, upper)):
@@ -264,8 +280,8 @@ def record(mpc: Any, layout: Layout, sample: Sample) -> None:
     p = sample.p
     now = p[layout.x0], sample.u, sample.z, p[layout.tvp[0]], p[layout.p[0]]
     row = dict(zip(("_x", "_u", "_z", "_tvp", "_p"), now, strict=True))
-    aux = mpc.model._aux_expression_fun(*now) if mpc.model.n_aux > 1 else 0.0
-    row.update(_aux=flat(aux), _time=np.array(sample.time), opt_p_num=p)
+    aux = flat(mpc.model._aux_expression_fun(*now)) if mpc.model.n_aux > 1 else np.zeros(1)
+    row.update(_aux=aux, _time=np.array(sample.time), opt_p_num=p)
     for name in mpc.settings.store_solver_stats:
         row[name] = np.array({"success": 1.0, "t_wall_total": sample.seconds}.get(name, np.nan))
     if mpc.settings.store_lagr_multiplier and sample.multipliers is not None:
@@ -273,7 +289,9 @@ def record(mpc: Any, layout: Layout, sample: Sample) -> None:
     if mpc.settings.store_full_solution and sample.solution is not None:
         row["_opt_x_num"] = sample.solution * flat(mpc.opt_x_scaling)
         row["_opt_aux_num"] = flat(mpc.opt_aux_expression_fun(sample.solution, p))
-    mpc.data.update(**row)
+    history = vars(mpc.data)  # Its own update method takes three times as long.
+    for name, values in row.items():
+        history[name] = np.concatenate([history[name], values.reshape(1, -1)])
 
 
 class Mirror:

@@ -19,7 +19,8 @@ from procmpc.control.plan import Plan
 from procmpc.errors import SolveError
 from procmpc.plants._dynamics import dynamics_of
 from procmpc.sensitivity._diagnosis import Diagnosis
-from procmpc.sensitivity._solver import Failure, Iterate, Solver
+from procmpc.sensitivity._newton import Iterate
+from procmpc.sensitivity._solver import Failure, Solver
 
 
 class Problem:
@@ -50,7 +51,7 @@ class Problem:
         self.model, self.layout = dynamics_of(mpc.model), _dompc.Layout(mpc)
         self.scale = flat(mpc.opt_x_scaling)
         self.move: Indices = self.layout.u[0, 0]
-        self.shared = True
+        self.shared, self._watch = True, _dompc.BoundsWatch(mpc)
         self.tracked = Signals(())
         self.rates: tuple[Array, Array] | None = None
         self.other_bounds: dict[str, tuple[float, float]] = {}
@@ -63,15 +64,16 @@ class Problem:
 
     def refresh(self) -> None:
         """Take over any change that the user has made to the do-mpc controller's bounds."""
-        if not self.shared:
+        if not self.shared or not self._watch.changed():
             return
         lower, upper = _dompc.bounds(self.mpc)
-        if not all(map(np.array_equal, (lower, upper), self.solver.bounds)):
-            self.solver.bounds = lower, upper
         if not (lower <= upper).all():
             raise ValueError(
                 f"The bounds of {self._labels[(lower <= upper).argmin()]} are crossed."
             )
+        self.solver.bounds = lower, upper
+        self._watch = _dompc.BoundsWatch(self.mpc)
+        vars(self).pop("_input_bounds", None)
 
     def outlook(self, time: float) -> Array:
         """Return the time-varying parameters over the horizon, then the constant ones."""
@@ -136,18 +138,20 @@ class Problem:
 
     def input_range(self, u_prev: Array) -> tuple[Array, Array]:
         """Return the least and the most that the next input may be."""
-        lower, upper = (side[self.move] * self.scale[self.move] for side in self.solver.bounds)
-        if self.rates is not None:
-            lower, upper = (np.clip(u_prev + rate, lower, upper) for rate in self.rates)
-        lower, upper = (np.clip(side, *self._declared) for side in (lower, upper))
+        if self.rates is None:
+            return self._input_bounds
+        lower, upper = (np.clip(u_prev + rate, *self._input_bounds) for rate in self.rates)
         return lower, upper
 
-    @property
-    def _declared(self) -> tuple[Array, Array]:
-        # Scaling a bound and scaling it back can move it by one unit in the last place.
-        if self.shared or "_input_bounds" not in vars(self):
-            self._input_bounds = _dompc.declared_bounds(self.mpc, "u")
-        return self._input_bounds
+    @cached_property
+    def _input_bounds(self) -> tuple[Array, Array]:
+        # Scaling a bound and scaling it back can move it outwards by one unit in the last place.
+        declared = _dompc.declared_bounds(self.mpc, "u")
+        lower, upper = (
+            np.clip(side[self.move] * self.scale[self.move], *declared)
+            for side in self.solver.bounds
+        )
+        return lower, upper
 
     def first_input(self, solution: Iterate, p: Array) -> Array:
         """Return the input that a solution applies."""
@@ -177,10 +181,10 @@ class Problem:
                 guess[layout.x[k + 1 :]], guess[layout.z[k:]] = x, z
         return self.solver.cold(guess / self.scale)
 
-    def solve(self, p: Array, guess: Iterate, *, newton: bool, polish: bool) -> Iterate:
+    def solve(self, p: Array, guess: Iterate, *, only_ipopt: bool, factorise: bool) -> Iterate:
         """Solve from a guess and, if that fails, from a level one and then a simulated one."""
         try:
-            return self.solver.solve(p, guess, newton=newton, polish=polish)
+            return self.solver.solve(p, guess, only_ipopt=only_ipopt, factorise=factorise)
         except Failure as failure:
             if failure.infeasible and not self.solver.derivatives.nonlinear.any():
                 raise  # With linear constraints, no other guess can do better.
@@ -189,7 +193,9 @@ class Problem:
             for other in (level, self._simulated(level, p)):
                 if not np.allclose(other.x, guess.x):
                     with contextlib.suppress(Failure):
-                        return self.solver.solve(p, other, polish=polish)
+                        return self.solver.solve(
+                            p, other, only_ipopt=only_ipopt, factorise=factorise
+                        )
             raise
 
     def shifted(self, solution: Iterate) -> Iterate:
@@ -197,7 +203,7 @@ class Problem:
         source, n = self._one_step_later, len(self.scale)
         both = np.concatenate([solution.x, solution.lam])[source]
         sides = None if solution.sides is None else solution.sides[source]
-        return Iterate(both[:n], both[n:], sides)
+        return Iterate(both[:n], both[n:], sides, solution.kkt, solution.wasted)
 
     @cached_property
     def _labels(self) -> list[Label]:

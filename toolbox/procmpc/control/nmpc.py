@@ -18,7 +18,8 @@ from procmpc.control._controller import Controller
 from procmpc.control._formulation import Formulation, ScheduledProblem
 from procmpc.control.plan import Plan
 from procmpc.plants.plant import Plant
-from procmpc.sensitivity._solver import Failure, Iterate
+from procmpc.sensitivity._newton import Iterate
+from procmpc.sensitivity._solver import Failure
 
 
 class NMPC(Controller):
@@ -137,7 +138,7 @@ class NMPC(Controller):
             raise ValueError(f"This discrete plant steps by {plant.dt:g}, not by dt = {dt:g}.")
         if not len(names.u):
             raise ValueError("The model has no inputs to control it with.")
-        self._newton = _checks.choice(solver, ("auto", "ipopt"), "solver") == "auto"
+        self._only_ipopt = _checks.choice(solver, ("auto", "ipopt"), "solver") == "ipopt"
 
         def merged(what: str, given: Any) -> dict[str, Any]:
             own = _checks.mapping(given, what)
@@ -297,7 +298,7 @@ class NMPC(Controller):
             state if self._start is None else self._start, self._u_prev, self._z0, p
         )
         try:
-            solution = problem.solve(p, guess, newton=self._newton, polish=self._newton)
+            solution = problem.solve(p, guess, only_ipopt=self._only_ipopt, factorise=False)
         except Failure as failure:
             self._solved, self.status = None, failure.status
             raise problem.diagnosis.error(failure, self._time) from None

@@ -10,7 +10,8 @@ a row of ``K`` for a row of the identity, and the sparsity pattern never changes
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -20,9 +21,20 @@ from procmpc.sensitivity._derivatives import Derivatives, Linearisation
 from procmpc.sensitivity._limits import Limits
 from procmpc.sensitivity._pivoting import TOLERANCE, Breakdown, follow
 
+WEAK = 1e-8  # A scaled slack or multiplier below this counts as zero.
+
 
 class DependentEqualities(Breakdown):
     """LICQ fails in a way that no choice among the inequalities mends."""
+
+
+class Step(NamedTuple):
+    """A solved subproblem. Its ``y`` is measured from the point of the KKT system that made it."""
+
+    y: Array
+    active: Mask
+    margins: Array
+    changes: dict[int, float]
 
 
 @cache
@@ -66,7 +78,6 @@ class KKT:
         self.derivatives, self.limits, self.point = derivatives, limits, point
         self._n, self._size = n, size = derivatives.n, derivatives.kkt.size
         self._data = derivatives.kkt_data(point)
-        self._matrix = derivatives.kkt.matrix(self._data)
         self._columns: dict[int, tuple[Array, Array]] = {}
         self._curvature = float(np.abs(point.hessian).max(initial=0.0))
         self.force = max(1e-3 * self._curvature, np.abs(point.residual[:n]).max()) or 1.0
@@ -80,7 +91,7 @@ class KKT:
                 active[np.flatnonzero(active)[order[: null.shape[1]]]] = False
                 backsolve = self._factorise(active)
         self.active = active
-        self.held, self._kept = self._rows(active)
+        held, self._kept = self._rows(active)
         if backsolve is None:
             if not self.independent(active):
                 raise DependentEqualities("the equality constraints are linearly dependent")
@@ -93,9 +104,9 @@ class KKT:
         rhs[index[active]] = limits.bound[active]
         rhs -= now
         rhs[limits.idle] = 0.0
-        self.step = backsolve(rhs * self.held - point.residual * self._kept)
+        self.step = backsolve(rhs * held - point.residual * self._kept)
 
-        self._pick = index + size * (active != is_row)
+        self._in_f = (active != is_row).nonzero()[0]  # The margins that are read from F.
         per_force = np.where(is_row, sign, -sign) * limits.unit / self.force
         self._weight = np.where(active, per_force, -sign / limits.unit)
         slack = sign * (limits.bound - now[index]) / limits.unit
@@ -108,6 +119,15 @@ class KKT:
         kept = held.copy()
         kept[: self._n] ^= True
         return held, kept
+
+    def _times(self, y: Array) -> Array:
+        return self.derivatives.kkt.times(self._data, y)
+
+    def _preference(self, kept: Mask) -> Array:
+        """Favour the constraints as pivots over the Hessian, which gives sparser factors."""
+        weights = np.ones(self._size)
+        weights[: self._n][kept[: self._n]] = 1e-3 / (self._curvature or 1.0)
+        return weights
 
     def _stiffened(self) -> Array:
         """Return K with curvature added everywhere, so that only constraints make it singular."""
@@ -122,11 +142,11 @@ class KKT:
         _, kept = self._rows(active)
         data = (self._stiffened() if stiffen else self._data) * kept[pattern.rows]
         data[pattern.diagonal] += ~kept
-        backsolve = pattern.factorise(data)
+        backsolve = pattern.factorise(data, self._preference(kept))
         if backsolve is None:
             return None
         probe = _probe(self._size)
-        error = np.abs(backsolve(pattern.matrix(data) @ probe) - probe).max()
+        error = np.abs(backsolve(pattern.times(data, probe)) - probe).max()
         return backsolve if error < 1e-4 else None
 
     def dependencies(self, active: Mask) -> tuple[Array, Array]:
@@ -150,7 +170,7 @@ class KKT:
         scale[index[~is_row]], diagonal[index[is_row]] = delta, -delta
         data = self._stiffened() * scale[pattern.rows]
         data[pattern.diagonal] += diagonal
-        backsolve = pattern.factorise(data) if len(index) else None
+        backsolve = pattern.factorise(data, self._preference(kept)) if len(index) else None
         if backsolve is None:
             return np.zeros((len(index), 0)), np.zeros((self._size - n, 0))
 
@@ -158,7 +178,7 @@ class KKT:
             rhs = np.zeros((self._size, force.shape[1]))
             rhs[index] = force
             y = -delta * backsolve(rhs)
-            return np.where(is_row[:, None], y[index], -(self._matrix @ y)[index]), y[n:]
+            return np.where(is_row[:, None], y[index], -self._times(y)[index]), y[n:]
 
         width = 4
         while True:
@@ -173,13 +193,10 @@ class KKT:
         """Tell whether some inequalities and all the equalities have independent gradients."""
         return self._factorise(active, stiffen=True) is not None
 
-    @cached_property
-    def convex(self) -> bool:
-        """Whether the Hessian is positive definite on the null space of the held constraints."""
-        return self.derivatives.convex_on(self.point, self.held)
-
     def _margins(self, y: Array, residual: Array | float) -> Array:
-        picked = np.concatenate([y, self._matrix @ y + residual]).take(self._pick, 0)
+        picked = y.take(self.limits.index, 0)
+        if len(self._in_f):
+            picked[self._in_f] = (self._times(y) + residual).take(self.limits.index[self._in_f], 0)
         return (picked.T * self._weight).T
 
     def respond(self, residual: Array) -> tuple[Array, Array]:
@@ -217,6 +234,29 @@ class KKT:
             total += amount * self._column(i)[0][rows]
         return total
 
+    def step_from(self, point: Linearisation, most: int) -> Step:
+        """Take a Newton step from this system's own point, or a Newton-like one from another.
+
+        From another point only the residual is new, and the matrix is still this one.
+        """
+        y, margins = self.step, self.margins
+        if point is not self.point:
+            here = np.concatenate([point.x - self.point.x, point.lam])
+            dy, moved = self.respond(self.derivatives.equations(point) - self.equations(here))
+            y, margins = y + dy, margins + moved
+        changes = self.changes(margins, self.margins, most)
+        if not changes:
+            return Step(y, self.active, margins, changes)
+        margins = margins + sum(amount * self._column(i)[1] for i, amount in changes.items())
+        margins[list(changes)] = list(changes.values())
+        return Step(y + self.correction(changes), self.switched(changes), margins, changes)
+
+    def switched(self, changes: dict[int, float]) -> Mask:
+        """Return the active set after some changes."""
+        active = self.active.copy()
+        active[list(changes)] ^= True
+        return active
+
     def equations(self, y: Array) -> Array:
         """Return ``F`` after the step `y`: the Lagrangian's gradient and the constraint values."""
-        return self._matrix @ y + self.point.residual
+        return self._times(y) + self.point.residual

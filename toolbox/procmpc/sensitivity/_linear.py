@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import maximum_bipartite_matching, reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from procmpc._checks import Array, Indices
@@ -56,25 +56,34 @@ class Pattern:
         self._lower = np.flatnonzero(i >= j)
         self._in_cholesky = (j * (width + 1) + i - j)[self._lower]
 
-    def matrix(self, data: Array) -> Any:
+    def _matrix(self, data: Array) -> Any:
         """Wrap data as a SciPy matrix without SciPy's checks."""
         matrix = copy.copy(self._template)
         matrix.data = data
         return matrix
 
-    def factorise(self, data: Array) -> Callable[[Array], Array] | None:
-        """Return a backsolve, or None if the matrix is exactly singular."""
+    def times(self, data: Array, vectors: Array) -> Array:
+        """Return a matrix times one or more vectors."""
+        if vectors.ndim == 1 and self.nnz < 5000:  # SciPy's overhead is more than this work.
+            return np.bincount(self.rows, data * vectors.take(self.columns), self.size)
+        return self._matrix(data) @ vectors
+
+    def factorise(self, data: Array, preference: Array) -> Callable[[Array], Array] | None:
+        """Return a backsolve, or None if the matrix is exactly singular.
+
+        `preference` weights each row in SuperLU's choice of pivots.
+        """
         if not self.banded:
-            # SuperLU can crash on a matrix whose pattern alone makes it singular, so every
-            # diagonal entry stays in the pattern.
-            data = data.copy()
-            data[self.diagonal] += 1e-300
-            matrix = self.matrix(data).tocsc()
+            matrix = self._matrix(data * preference[self.rows]).tocsc()
             matrix.eliminate_zeros()
+            # SuperLU can crash on a matrix whose pattern alone makes it singular.
+            if (maximum_bipartite_matching(matrix.T) < 0).any():
+                return None
             try:
-                return splu(matrix, panel_size=1, relax=1).solve
+                factors = splu(matrix, panel_size=1, relax=1)
             except RuntimeError:
                 return None
+            return lambda rhs: factors.solve((rhs.T * preference).T)
         width, order, rank = self._width, self._order, self._rank
         band = np.zeros((self.size, 3 * width + 1))
         band.ravel()[self._in_lu] = data
@@ -96,7 +105,7 @@ class Pattern:
             return bool(lapack.dpbtrf(band.T, lower=1, overwrite_ab=True)[1] == 0)
         try:
             lu = splu(
-                self.matrix(data).T,
+                self._matrix(data).T,
                 permc_spec="MMD_AT_PLUS_A",
                 diag_pivot_thresh=0.0,
                 panel_size=1,

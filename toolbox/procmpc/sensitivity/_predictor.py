@@ -8,11 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from procmpc._checks import Array, Indices
-from procmpc.sensitivity._kkt import KKT, DependentEqualities
+from procmpc.sensitivity._kkt import KKT, WEAK, DependentEqualities
+from procmpc.sensitivity._newton import Iterate, sides_of
 from procmpc.sensitivity._pivoting import TOLERANCE, Breakdown
-from procmpc.sensitivity._solver import Iterate, sides_of
 
-_WEAK = 1e-8  # A scaled slack or multiplier below this counts as zero.
 _MOST_HELD_COLUMNS = 64  # With more, one backsolve on line is cheaper than storing them all.
 Changes = dict[int, float]
 
@@ -74,9 +73,11 @@ class Predictor:
         self._by_columns = kkt.derivatives.by_parameters(columns)
         self._entries = self._by_columns(point.x, point.p, solution.lam)
         self._base = np.concatenate([solution.x[rows], kkt.margins])
+        self._response: Array | None = None
         self._slope = self._slopes() if len(columns) <= _MOST_HELD_COLUMNS else None
 
-        weak = kkt.margins < _WEAK
+        self._most = 50 + 4 * len(kkt.margins)
+        weak = kkt.margins < WEAK
         licq = not (weak & ~kkt.active).any() or kkt.independent(kkt.active | weak)
         self.regularity = Regularity(licq, True, not weak.any())
         if not np.isfinite(self._entries).all():
@@ -89,12 +90,13 @@ class Predictor:
         for start in range(0, len(self._columns), _MOST_HELD_COLUMNS):
             width = min(_MOST_HELD_COLUMNS, len(self._columns) - start)
             inside = (function.columns >= start) & (function.columns < start + width)
-            residual = np.zeros((len(kkt.step), width))
+            residual = np.zeros((len(kkt.step), width), order="F")
             residual[function.rows[inside], function.columns[inside] - start] = self._entries[
                 inside
             ]
             y, margins = kkt.respond(residual)
             parts.append(np.concatenate([y[self._rows], margins]))
+            self._response = y if width == len(self._columns) else None
         return np.asfortranarray(np.hstack(parts)) if parts else np.zeros((len(self._base), 0))
 
     def _ambiguous(self, active: np.ndarray) -> bool:
@@ -133,7 +135,7 @@ class Predictor:
         return np.bincount(rows, entries * delta[columns], len(self.kkt.step))
 
     def _follow(self, margins: Array) -> Changes:
-        return self.kkt.changes(margins, self.kkt.margins, most=50 + 4 * len(margins))
+        return self.kkt.changes(margins, self.kkt.margins, self._most)
 
     def _respond(self, residual: Array, follow: bool) -> tuple[Array, Changes]:
         y, margins = self.kkt.respond(residual)
@@ -161,23 +163,30 @@ class Predictor:
         changes = self._follow(margins)
         return values + self.kkt.correction(changes, self._rows), changes
 
-    def whole(self, delta: Array, changes: Changes) -> tuple[Iterate, Array]:
-        """Return the whole of an update that `quick` has made, and its KKT equations."""
+    def whole(self, delta: Array, changes: Changes) -> Iterate:
+        """Return the whole of an update that `quick` has made."""
         kkt, n = self.kkt, self.kkt.derivatives.n
-        residual = self._residual(delta)
-        y = kkt.step + kkt.respond(residual)[0] + kkt.correction(changes)
-        active = kkt.active.copy()
-        active[list(changes)] ^= True
-        updated = Iterate(kkt.point.x + y[:n], y[n:], sides_of(kkt.limits, active), method="update")
-        return updated, kkt.equations(y) + residual
+        if self._response is not None and len(delta) == len(self._columns):
+            y = kkt.step + self._response.dot(delta)
+        else:
+            y = kkt.step + kkt.respond(self._residual(delta))[0]
+        sides = self.solution.sides
+        if changes:
+            y += kkt.correction(changes)
+            sides = sides_of(kkt.limits, kkt.switched(changes))
+        return Iterate(kkt.point.x + y[:n], y[n:], sides, kkt)
+
+    def bound_multipliers(self, delta: Array, updated: Iterate) -> Array:
+        """Return the multipliers of the variables' bounds after an update."""
+        y = np.concatenate([updated.x - self.kkt.point.x, updated.lam])
+        return -(self.kkt.equations(y) + self._residual(delta))[: len(updated.x)]
 
     def error(self, delta: Array, changes: Changes, p: Array) -> float:
         """Estimate the largest error in the chosen variables, by one more Newton-like step."""
-        updated, linear = self.whole(delta, changes)
-        derivatives = self.kkt.derivatives
-        point = derivatives.at(updated.x, updated.lam, p)
+        updated = self.whole(delta, changes)
+        kkt = self.kkt
+        point = kkt.derivatives.at(updated.x, updated.lam, p)
         if not point.finite:
             return np.inf
-        missed = derivatives.equations(point) - linear
-        y, _ = self._respond(self._residual(delta) + missed, follow=True)
-        return float(np.abs(self.kkt.point.x + y[: derivatives.n] - updated.x)[self._rows].max())
+        y = kkt.step_from(point, self._most).y
+        return float(np.abs(kkt.point.x[self._rows] + y[self._rows] - updated.x[self._rows]).max())

@@ -18,10 +18,11 @@ from procmpc.control._problem import Problem
 from procmpc.control.nmpc import NMPC
 from procmpc.control.plan import Plan
 from procmpc.errors import SolveError
+from procmpc.sensitivity._newton import Iterate
 from procmpc.sensitivity._pivoting import Breakdown
 from procmpc.sensitivity._policy import Policy
 from procmpc.sensitivity._predictor import Changes, Predictor
-from procmpc.sensitivity._solver import Failure, Iterate
+from procmpc.sensitivity._solver import Failure
 from procmpc.sensitivity.report import Report, _report
 
 
@@ -128,7 +129,7 @@ class AdvancedStepMPC(Controller):
                 f"controller must be an NMPC or a do-mpc MPC, not {type(controller).__name__}."
             )
         problem = self._problem
-        self._newton = self._nmpc._newton if self._nmpc else True
+        self._only_ipopt = self._nmpc is not None and self._nmpc._only_ipopt
         self._u_scale = problem.scale[problem.move]
         self._worker = ThreadPoolExecutor(1, "procmpc") if background else None
         derivatives = problem.solver.derivatives
@@ -236,7 +237,7 @@ class AdvancedStepMPC(Controller):
     def _solve(self, p: Array, guess: Iterate | None) -> Iterate:
         problem, layout = self._problem, self._problem.layout
         guess = guess or problem.level_guess(p[layout.x0], p[layout.u_prev], self._z0, p)
-        return problem.solve(p, guess, newton=self._newton, polish=True)
+        return problem.solve(p, guess, only_ipopt=self._only_ipopt, factorise=True)
 
     @property
     def ready(self) -> bool:
@@ -348,7 +349,7 @@ class AdvancedStepMPC(Controller):
             return answer.resolved
         assert answer.prepared is not None
         assert answer.prepared.predictor is not None
-        return answer.prepared.predictor.whole(self._delta(answer), answer.changes)[0]
+        return answer.prepared.predictor.whole(self._delta(answer), answer.changes)
 
     def _finish_sample(self) -> None:
         """Go on to the next sample, if this one has been answered."""

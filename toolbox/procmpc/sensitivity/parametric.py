@@ -14,10 +14,11 @@ from procmpc import _checks
 from procmpc._checks import Array
 from procmpc._compiled import QUIET_IPOPT
 from procmpc.sensitivity._diagnosis import Diagnosis
+from procmpc.sensitivity._newton import Iterate
 from procmpc.sensitivity._pivoting import Breakdown
 from procmpc.sensitivity._policy import Policy
 from procmpc.sensitivity._predictor import Changes, Predictor
-from procmpc.sensitivity._solver import Failure, Iterate, Solver
+from procmpc.sensitivity._solver import Failure, Solver
 from procmpc.sensitivity.report import Report, _report
 
 
@@ -173,9 +174,10 @@ class ParametricNLP:
             self._policy.allow_resolve(reason)
             report = _report(predictor, self._diagnosis, changes, reason)
             return self._solution(values, self._solve(values, None), "re-solved", report)
-        updated, equations = predictor.whole(values - prepared, changes)
+        updated = predictor.whole(values - prepared, changes)
+        lam_x = predictor.bound_multipliers(values - prepared, updated)
         report = _report(predictor, self._diagnosis, changes, None)
-        return self._solution(values, updated, "updated", report, equations)
+        return self._solution(values, updated, "updated", report, lam_x)
 
     def _solve(self, p: Array, guess: ArrayLike | None) -> Iterate:
         if guess is None and self._prepared is not None:
@@ -194,7 +196,7 @@ class ParametricNLP:
         at: Iterate,
         status: str,
         report: Report | None = None,
-        equations: Array | None = None,
+        lam_x: Array | None = None,
     ) -> Solution:
         derivatives, n = self._solver.derivatives, len(self._x)
         x = (
@@ -203,7 +205,7 @@ class ParametricNLP:
             else at.x
         )
         point = derivatives.at(x, at.lam, p)
-        lam_x = -(derivatives.equations(point) if equations is None else equations)[:n]
+        lam_x = -derivatives.equations(point)[:n] if lam_x is None else lam_x
         lam_x[np.abs(lam_x) < 1e-12] = 0.0
         cost = float(point.cost)
         return Solution(

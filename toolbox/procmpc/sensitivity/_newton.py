@@ -1,0 +1,144 @@
+"""Newton's method for an NLP with inequalities, from a nearby solution.
+
+Each step solves the quadratic subproblem exactly. A factorisation is the dearest part of a step,
+so an old one is used for as long as it converges quickly. Only the matrix is old then: the
+residual is evaluated afresh, so the limit is the exact solution all the same.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from procmpc._checks import Array, Mask
+from procmpc.sensitivity._derivatives import Derivatives
+from procmpc.sensitivity._kkt import KKT, WEAK
+from procmpc.sensitivity._limits import Limits
+from procmpc.sensitivity._pivoting import Breakdown
+
+_NEAR = 1e-6  # The error left after a true Newton step of this size is about its square.
+_EXACT = 1e-9  # The error that may be left after a step with an old matrix.
+_MOST_FACTORISATIONS = 12
+_MOST_STEPS = 60
+_USUAL_STEPS = 5  # What a solve takes with a recent matrix.
+_MOST_OLD_CHANGES = 12  # Beyond this many, pivoting on an old matrix is slower than a new one.
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """A solution, or a guess at one.
+
+    Attributes
+    ----------
+    x, lam : ndarray
+        The variables and the constraint multipliers.
+    sides : ndarray or None
+        For each entry of ``(x, g)``, -1 at its lower bound, 1 at its upper bound and otherwise 0.
+        None where no active set is known, which rules out Newton's method.
+    kkt : KKT or None
+        A factorisation at the solution, or near it if none was asked for.
+    wasted : int
+        The steps that a new factorisation would have saved since this one was made.
+    defect : Breakdown or None
+        Why there is no factorisation.
+    """
+
+    x: Array
+    lam: Array
+    sides: Array | None = None
+    kkt: KKT | None = None
+    wasted: int = 0
+    defect: Breakdown | None = None
+    status: str = "solved"
+
+
+def sides_of(limits: Limits, active: Mask) -> Array:
+    """Return an active set in the form of `Iterate.sides`."""
+    sides = np.zeros(len(limits.equal))
+    sides[limits.index[active]] = limits.sign[active]
+    return sides
+
+
+def newton(
+    derivatives: Derivatives, limits: Limits, p: Array, guess: Iterate, *, factorise: bool = True
+) -> Iterate:
+    """Return a strict local minimum near a guess that has an active set.
+
+    There is no line search. Where full steps do not converge, IPOPT does better than damped ones.
+
+    Parameters
+    ----------
+    derivatives, limits
+        The NLP.
+    p : ndarray
+        Its parameters.
+    guess : Iterate
+        Where to start, and perhaps a factorisation to start with.
+    factorise : bool
+        Whether to end with a factorisation at the solution.
+
+    Raises
+    ------
+    Breakdown
+        If it does not converge, or converges to something else.
+    """
+    assert guess.sides is not None
+    x, lam, n = guess.x, guess.lam, derivatives.n
+    active = guess.sides[limits.index] == limits.sign
+    worth = 4 if derivatives.kkt.banded else 12  # What a factorisation costs, in steps.
+    kkt = guess.kkt
+    if kkt is not None and (kkt.limits is not limits or guess.wasted > 2 * worth):
+        kkt = None
+    last, sizes = math.inf, list[float]()
+    for steps in range(1, _MOST_STEPS):
+        point = derivatives.at(x, lam, p)
+        if not point.finite:
+            raise Breakdown("the derivatives are not finite at the solution")
+        if kkt is not None:
+            try:
+                y, after, margins, changes = kkt.step_from(point, _MOST_OLD_CHANGES)
+                size = _distance(kkt, y, x, lam)
+                rate = size / last
+            except Breakdown:
+                rate = math.inf
+            if not rate < 0.5:
+                kkt = None
+        fresh = kkt is None
+        if kkt is None:
+            kkt = KKT(derivatives, limits, point, active)
+            y, after, margins, changes = kkt.step_from(point, most=60 + n // 50)
+            size, rate = _distance(kkt, y, x, lam), 0.0
+            sizes.append(size)
+            diverging = len(sizes) > 2 and size > max(*sizes[-3:-1], _NEAR)
+            if diverging or len(sizes) > _MOST_FACTORISATIONS:
+                break
+        x, lam, active, last = kkt.point.x + y[:n], y[n:], after, size or 1e-300
+
+        left = size * rate if rate else size  # A bound on the error, once the rate is known.
+        if fresh:
+            done = size <= _NEAR and (not factorise or max(changes.values(), default=0) <= 1e-9)
+        else:
+            done = not factorise and left <= _EXACT
+        if done:
+            # An inequality without force holds nothing back, so the cost must curve upwards off it.
+            held = limits.equal.copy()
+            held[limits.index[active & (margins >= WEAK)]] = True
+            if not derivatives.convex_on(point, held):
+                raise Breakdown("the second-order conditions do not hold")
+            x = np.clip(x, limits.given[0][:n], limits.given[1][:n])
+            wasted = 0 if sizes else guess.wasted + max(steps - _USUAL_STEPS, 0)
+            return Iterate(x, lam, sides_of(limits, active), kkt, wasted)
+        goal = _NEAR / 2 if factorise else _EXACT
+        if left <= goal or left * rate**worth > goal or len(changes) > _MOST_OLD_CHANGES // 2:
+            kkt = None
+    raise Breakdown("Newton's method does not converge on the solution")
+
+
+def _distance(kkt: KKT, y: Array, x: Array, lam: Array) -> float:
+    """Return the relative size of the step from ``(x, lam)`` to the point that `y` stands for."""
+    n = len(x)
+    primal = (np.abs(kkt.point.x + y[:n] - x) / (1 + np.abs(x))).max()
+    dual = np.abs(y[n:] - lam).max(initial=0.0) / np.abs(y[n:]).max(initial=kkt.force)
+    return float(max(primal, dual / 10))

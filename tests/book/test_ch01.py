@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-import procmpc as pm
 from procmpc.course.exercises import verdict
 
 
@@ -69,9 +68,10 @@ def test_downdraught(book):
         assert run["height"][-1] < -4.3
 
 
-def test_a_somewhat_looser_speed_limit_also_survives(book):
-    mpc = book["make_mpc"](3, bounds={"velocity": (-1.75, 5)})
-    assert pm.simulate(mpc, book["drone"], steps=20)["height"].min() > -5
+def test_the_size_of_the_crashes(book):
+    for horizon, least, most in ((4, 0.01, 0.1), (2, 0.5, 1)):
+        h, q = book["fly"](horizon).x[-1]
+        assert least < -5 - (h + np.minimum(q + 0.5 * np.arange(9), 0).sum()) < most
 
 
 def test_wrong_answers_get_hints(book):
@@ -80,11 +80,10 @@ def test_wrong_answers_get_hints(book):
         ("1.1", lambda h, q: h - q**2, "at the start of that step"),
         ("1.2", [0, -1 / 11], "sign"),
         ("1.2", [0, 0.1], "v_0"),
-        ("1.3", make(3), "three steps"),
-        ("1.3", make(5), "horizon of 3"),
-        ("1.3", make(3, bounds={"velocity": (-1, 1)}), "in one step"),
-        ("1.3", make(3, soft={"height": 1e3}), "through the floor"),
-        ("1.3", make(3, R=1), "limit on the velocity"),
+        ("1.1", lambda h, q: h - q**2 + q / 2, "multiple of 0.5"),
+        ("1.3", make(4), "at rest"),
+        ("1.3", make(5), "horizon of 4"),
+        ("1.3", make(4, terminal_weights={"height": 0, "velocity": 10}), "more heavily"),
     ]:
         judged = verdict(number, answer)
         assert judged.status == "wrong"

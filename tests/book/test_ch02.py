@@ -20,7 +20,7 @@ def test_the_printed_equations_are_the_toolbox_plant(book):
 
 def test_three_steady_states_until_the_reaction_is_extinguished(book):
     def crossings(flow):
-        temperature, made, removed = book["heat_balance"](flow, 20)
+        temperature, made, removed, *_ = book["heat_balance"](flow, 20)
         return temperature[np.flatnonzero(np.diff(np.sign(made - removed)))]
 
     assert_allclose(crossings(347), [0.394, 0.539, 0.769], atol=1.5e-3)
@@ -33,10 +33,20 @@ def test_growth_at_the_target(book):
     assert np.exp(60 * rate) == pytest.approx(1e4, rel=0.1)
 
 
-def test_the_linear_controller_heats_the_reactor_with_a_short_residence_time(book):
-    run = book["linear_run"]
-    assert run["temperature"][-1] > run["temperature"][0] + 0.05
-    assert run["residence"].max() < 10
+def test_the_hot_state_turns_unstable_before_it_vanishes(book):
+    reactor = book["reactor"]
+    for flow, unstable in ((407, False), (427, True)):
+        x, u = reactor.steady_state({"cooling": flow, "residence": 20})
+        pole = np.linalg.eigvals(reactor.linearise(x, u)[0])[0]
+        assert (pole.real > 0, pole.imag != 0) == (unstable, True)
+
+
+def test_the_linear_controller_cools_a_cold_tank_because_it_expects_a_runaway(book):
+    run, reactor = book["linear_run"], book["reactor"]
+    assert run["temperature"][-1] < 0.4
+    assert run["cooling"][-1] == 1500
+    A, _ = reactor.linearise(reactor.x0, reactor.u0)
+    assert (A @ (run.x[-1] - reactor.x0))[1] > 0.1
 
 
 def test_degree_three_beats_degree_one_which_ignites_early(book):
@@ -79,9 +89,10 @@ def test_nmpc_against_the_linearised_controller(book):
         assert run(target)["temperature"][-1] == pytest.approx(target, abs=1e-3)
     assert run(0.54).u[0, 0] > 1350
     assert run(0.54).u[0, 1] == 5
-    assert run(0.72, "start").cost == pytest.approx(run(0.72).cost, rel=0.02)
-    assert 0.005 < run(0.62, "start")["temperature"][-1] - 0.62 < 0.03
-    assert run(0.58, "start")["temperature"][-1] > 0.66
+    assert_allclose(run(0.72, "start").x, run(0.72).x, atol=0.005)
+    assert 0.55 < run(0.68, "start")["temperature"][-1] < 0.65
+    for target in (0.64, 0.58, 0.5):
+        assert run(target, "start")["temperature"][-1] < 0.41
     assert run(0.54).cost < run(0.54, "target").cost < 1.3 * run(0.54).cost
 
 
@@ -95,9 +106,10 @@ def test_two_local_minima(book):
     assert plans[0]["temperature"].max() < 0.65 < 1 < plans[1]["temperature"].max()
 
 
-def test_a_cold_reactor_needs_far_more_than_the_horizon_to_ignite(book):
-    fastest = pm.simulate(lambda x: [0, 60], book["reactor"], dt=2, steps=15, x0=[0.982, 0.394])
-    assert fastest["temperature"].max() < 0.5
+def test_a_bound_also_solves_the_last_exercise(book):
+    options = {"rate_limits": {"cooling": 150}, "bounds": {"temperature": (0.53, None)}}
+    mpc = book["make_mpc"](book["reactor"], book["x_s"], book["u_s"], **options)
+    assert verdict("2.3", mpc).status == "correct"
 
 
 def test_published_operating_point_and_its_misprint(book):

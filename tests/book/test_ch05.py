@@ -38,10 +38,11 @@ def test_the_corners_and_what_each_method_does_beyond_them(book):
 
 
 def test_one_solve_gives_the_drones_whole_law(book):
-    for start in (-4, 0, 3):
-        follows, tangent = book["jump"](-1, start).estimates.values()
+    assert np.abs(np.subtract(*book["jump"](1, 0).estimates.values())).max() > 0.03
+    for start in (-1, 1, 4):
+        follows, tangent = book["jump"](1, start).estimates.values()
         assert_allclose(follows, book["exact"], atol=1e-9)
-    assert set(tangent) == {-0.5}
+    assert_allclose(tangent, -0.5, atol=1e-12)
     assert_allclose(book["fast"].gain, -book["K"], atol=1e-6)
 
 

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import expm
 
 from procmpc.course.exercises import verdict
 
@@ -37,6 +38,14 @@ def test_the_pole_and_the_gain(book):
     assert 0.01 * book["fast"].gain[0, 1] == pytest.approx(140, abs=5)
 
 
+def test_the_linearised_loop_with_a_whole_sample_of_delay(book):
+    slopes = np.hstack(book["reactor"].linearise(book["x_s"], book["u_s"]))
+    loop = expm(2 * np.vstack([slopes, np.zeros((2, 4))]))
+    book["fast"].prepare(book["x_s"])
+    loop[2:] = np.hstack([book["fast"].gain, np.zeros((2, 2))])
+    assert np.abs(np.linalg.eigvals(loop)).max() == pytest.approx(1.14, abs=5e-3)
+
+
 def test_the_delay_slider(book):
     runs = {delay: book["three_ways"](delay, 0.001, 0) for delay in (0.5, 0.8, 1.0)}
     first, last = swings(runs[0.5]["delayed"])
@@ -57,7 +66,7 @@ def test_advanced_step_stays_near_ideal_at_the_ends_of_the_sliders(book):
         )
         ratios.append(fast.cost / ideal.cost)
         if mismatch and not noise:
-            assert min(np.abs(r.x[-1] - book["x_s"]).max() for r in (ideal, fast)) > 0.005
+            assert min(abs(r.x[-1, 0] - book["x_s"][0]) for r in (ideal, fast)) > 0.005
     assert_allclose(ratios, 1, atol=0.1)
     assert min(ratios) < 1
 

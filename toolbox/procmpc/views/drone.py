@@ -39,8 +39,10 @@ def diagram() -> Picture:
     pen.write(x + 0.12, y + 0.58, "thrust $a$, within ±0.5 m/s²")
     pen.arrow((x, y - 0.14), (x, y - 0.85), _CRASH)
     pen.write(x + 0.12, y - 0.6, "falling: velocity $q$ < 0")
-    pen.arrow((0.6, 0.35), (0.6, 2.65))
-    pen.write(0.72, 1.5, "height $h$")
+    sheet.plot([0.45, 0.75], [1.5, 1.5], color="black", linewidth=1.5)
+    pen.arrow((0.6, 1.5), (0.6, 2.3))
+    pen.write(0.72, 2.15, "height $h$")
+    pen.write(0.82, 1.5, "$h$ = 0")
     return pen.finish("The drone between the floor and the ceiling")
 
 

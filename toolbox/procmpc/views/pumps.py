@@ -51,7 +51,7 @@ class Sharing(Law):
     def __init__(self, demands: ArrayLike, flows: ArrayLike) -> None:
         self._flows = np.asarray(flows)
         labels: dict[str, Any] = {"xlabel": "demand $p$", "ylabel": "old pump $w_2$"}
-        super().__init__(demands, self._flows[:, 1], bounds=(0,), columns=2, **labels)
+        super().__init__(demands, self._flows[:, 1], bounds=(0,), columns=2, place=1, **labels)
         plane = self.axes[0]
         plane.set(xlim=(0, 2.2), ylim=self._ylim, xlabel="new pump $w_1$", ylabel=labels["ylabel"])
         w1, w2 = np.meshgrid(np.linspace(0, 2.2, 60), np.linspace(0, 2.6, 60))

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.patches import Ellipse, FancyBboxPatch, Rectangle
 
 from procmpc._checks import Array
+from procmpc.plants import hicks_ray
 from procmpc.views._sketch import Sketch
 from procmpc.views.style import COLORS
 from procmpc.views.view import Picture, View
@@ -42,11 +43,13 @@ def diagram() -> Picture:
 
 
 class Balance(NamedTuple):
-    """The heat made and removed at each temperature, with the concentration at rest."""
+    """The heat made and removed at each temperature, and the inputs that this is for."""
 
     temperature: Array
     made: Array
     removed: Array
+    cooling: float
+    residence: float
 
 
 class HeatBalance(View):
@@ -54,8 +57,9 @@ class HeatBalance(View):
 
     def __init__(self) -> None:
         super().__init__(size=(9, 3.6))
+        self._plant = hicks_ray()
         self.axes[0].set(
-            xlim=(0.37, 0.95),
+            xlim=(0.37, 1.05),
             ylim=(-0.003, 0.06),
             xlabel="temperature (–)",
             ylabel="rate of heating or cooling (–)",
@@ -63,7 +67,7 @@ class HeatBalance(View):
 
     def draw(self, result: Balance) -> str:
         """Draw both curves and mark their crossings."""
-        (ax,), (temperature, made, removed) = self.axes, result
+        (ax,), (temperature, made, removed, *u) = self.axes, result
         self.line(ax, "made", temperature, made, color=_HOT, label="made by the reaction")
         self.line(
             ax, "removed", temperature, removed, color=_COLD, label="removed by flow and coolant"
@@ -71,11 +75,14 @@ class HeatBalance(View):
         net = made - removed
         i = np.flatnonzero((net[:-1] > 0) != (net[1:] > 0))
         roots = temperature[i] + np.diff(temperature)[i] * net[i] / (net[i] - net[i + 1])
-        for rising, face, label in (
-            (False, "black", "steady state"),
-            (True, "white", "steady state that runs away"),
+        states = np.column_stack([1 - u[1] * np.interp(roots, temperature, made), roots])
+        growth = np.array(
+            [np.linalg.eigvals(self._plant.linearise(x, u)[0]).real.max() for x in states]
+        )
+        for label, face, at in (
+            ("stable steady state", "black", roots[growth < 0]),
+            ("unstable steady state", "white", roots[growth >= 0]),
         ):
-            at = roots[(net[i] <= 0) == rising]
             dots = {"marker": "o", "markersize": 9, "linestyle": "none", "markerfacecolor": face}
             self.line(
                 ax, label, at, np.interp(at, temperature, made), color="black", label=label, **dots

@@ -56,9 +56,9 @@ def _draw(
 ) -> None:
     """Draw one signal, with a cross wherever the input was held after a failed solve."""
     t, values, drawstyle = curve(run, name)
-    drawn = line("signal", t, values, drawstyle=drawstyle, label=label, **style)
+    line("signal", t, values, drawstyle=drawstyle, label=label, **style)
     if name in run.inputs and run.held.any():
-        mark = {"marker": "x", "linestyle": "none", "color": drawn.get_color()}
+        mark = {"marker": "x", "linestyle": "none", "color": "black", "markersize": 7}
         line("held", run.t[:-1][run.held] + run.delay, run[name][run.held], **mark)
 
 

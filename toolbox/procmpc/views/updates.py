@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -76,8 +76,8 @@ class Law(View):
         Their names and units.
     bounds : tuple of float
         The bounds on the solution.
-    columns : int
-        The number of axes. The law takes the last, and the others are left for a subclass.
+    columns, place : int
+        The number of axes, and which of them the law takes. The others are left for a subclass.
     """
 
     def __init__(
@@ -89,10 +89,12 @@ class Law(View):
         ylabel: str,
         bounds: tuple[float, ...] = (),
         columns: int = 1,
+        place: int = 0,
     ) -> None:
         super().__init__(1, columns, size=(9, 3.9))
         self._grid, self._exact = np.asarray(grid), np.asarray(exact)
-        ax, low, high = self.axes[-1], self._exact.min(), self._exact.max()
+        self._ax = ax = self.axes[place]
+        low, high = self._exact.min(), self._exact.max()
         ax.plot(grid, exact, color="#C4C4C4", linewidth=6, label="full solve")
         for bound in bounds:
             ax.axhline(bound, **BOUND)
@@ -111,7 +113,7 @@ class Law(View):
 
     def draw(self, result: Update) -> str:
         """Draw the estimates, and mark the prepared and the actual parameter."""
-        ax, (prepared, actual, estimates, reading) = self.axes[-1], result
+        ax, (prepared, actual, estimates, reading) = self._ax, result
         self.line(ax, "actual", [actual] * 2, self._ylim, color="black", linewidth=0.7)
         for (name, values), (color, dashes, marker) in zip(
             estimates.items(), _ESTIMATES, strict=False
@@ -122,3 +124,34 @@ class Law(View):
         self._mark(ax, "prepared", start, color=COLORS["blue"], marker="s", label="prepared")
         ax.legend(loc="upper left" if self._exact[-1] > self._exact[0] else "upper right")
         return reading
+
+
+class LawAndError(Law):
+    """A `Law`, and beside it each estimate's error up to ``±error_limit``."""
+
+    def __init__(
+        self, grid: ArrayLike, exact: ArrayLike, *, error_limit: float, **options: Any
+    ) -> None:
+        super().__init__(grid, exact, columns=2, **options)
+        law, errors = self.axes
+        errors.set(xlim=law.get_xlim(), ylim=(-error_limit, error_limit), xlabel=law.get_xlabel())
+        errors.set_ylabel(f"error in {law.get_ylabel()}")
+
+    def draw(self, result: Update) -> str:
+        """Draw the law and the errors."""
+        ax = self.axes[1]
+        self.line(ax, "actual", [result.actual] * 2, ax.get_ylim(), color="black", linewidth=0.7)
+        for (name, values), (color, dashes, marker) in zip(
+            result.estimates.items(), _ESTIMATES, strict=False
+        ):
+            error = np.asarray(values) - self._exact
+            self.line(ax, name, self._grid, error, color=color, linestyle=dashes)
+            self._mark(
+                ax,
+                name,
+                (result.actual, self._at(result.actual, error)),
+                color=color,
+                marker=marker,
+            )
+        self._mark(ax, "prepared", (result.prepared, 0.0), color=COLORS["blue"], marker="s")
+        return super().draw(result)

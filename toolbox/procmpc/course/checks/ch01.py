@@ -10,12 +10,14 @@ from procmpc.course.exercises import Hint, exercise, expect_close
 
 @exercise("1.1")
 def room_to_stop(answer: Any) -> str:
-    for h, q in ((0.0, -2.0), (0.675, -2.141), (3.0, -0.2), (5.0, -3.3)):
+    hint = (
+        "From q = -2 it should fall 5 m. In each step the height changes by the velocity at the "
+        "start of that step, and only then does the velocity rise by 0.5."
+    )
+    expect_close(answer(1.0, -2.0), -4.0, hint, atol=1e-6)
+    for h, q in ((0.675, -2.141), (3.0, -0.2), (5.0, -3.3)):
         falls = np.minimum(q + 0.5 * np.arange(10), 0).sum()
-        hint = (
-            f"It is wrong for h = {h}, q = {q}. In each step the height changes by the velocity "
-            "at the start of that step, and only then does the velocity rise by 0.5."
-        )
+        hint = f"It is wrong for q = {q}, which is not a multiple of 0.5. Try stepping the model."
         expect_close(answer(h, q), h + falls, hint, atol=1e-6)
     expect_close(answer(1.0, 0.7), 1.0, "A drone that is rising is at its lowest already.")
     return "A state is doomed when this height is below -5."
@@ -32,22 +34,17 @@ def two_step_law(answer: Any) -> str:
 
 @exercise("1.3")
 def short_horizon(answer: Any) -> str:
-    if not isinstance(answer, pm.NMPC) or answer.horizon != 3:
-        raise Hint("Give a controller with a horizon of 3, from make_mpc(3, ...).")
+    if not isinstance(answer, pm.NMPC) or answer.horizon != 4:
+        raise Hint("Give a controller with a horizon of 4, from make_mpc(4, ...).")
     try:
-        run = pm.simulate(answer, pm.plants.drone(), steps=40)
+        run = pm.simulate(answer, pm.plants.drone(), steps=60, keep_plans=True)
     except pm.SolveError as error:
-        if error.time == 0:
-            raise Hint(
-                "The drone starts at -2 m/s, and cannot slow down that much in one step."
-            ) from None
         raise Hint(
-            f"There is no feasible plan at t = {error.time:g}. How much speed can three steps of "
-            "full thrust take away?"
+            f"There is no feasible plan at t = {error.time:g}. Which state must be zero for the "
+            "drone to be at rest?"
         ) from None
-    if run["height"].min() < -5 - 1e-6:
-        raise Hint("The drone goes through the floor. Keep the bound on its height hard.")
-    if run.bounds.get("velocity", (-np.inf,))[0] <= -5:
-        raise Hint("It is safe, but do it with a limit on the velocity.")
+    speed = max(abs(plan["velocity"][-1]) for plan in run.plans if plan is not None)
+    if speed > 0.05:
+        raise Hint(f"One plan ends at {speed:.2f} m/s. Weight the final velocity more heavily.")
     expect_close(run["height"][-1], -4, "It is safe, but does not reach -4 m.", atol=0.05)
     return f"The drone arrives, and its lowest height is {run['height'].min():.2f} m."

@@ -13,7 +13,7 @@ def one_point(answer: Any) -> str:
     if np.allclose(answer(-0.5), 0.5):
         raise Hint("That is explicit Euler. The Radau point is at the end of the element.")
     for s in (-0.5, 0.3, -100.0):
-        hint = "With one point the polynomial is a line. Its slope z¹ - z⁰ must equal h λ z¹."
+        hint = "With one point the polynomial is a line. Its slope z¹ - z⁰ must equal h μ z¹."
         expect_close(answer(s), 1 / (1 - s), hint)
     return "A very fast stable mode is damped to zero, however long the element is."
 

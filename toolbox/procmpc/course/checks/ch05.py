@@ -34,6 +34,6 @@ def quadratic_programme(answer: Any) -> str:
         A, H = rng.normal(size=(m, n)), np.diag(rng.uniform(1, 3, n) * (np.arange(n) < rank))
         Z, particular = null_space(A), np.linalg.pinv(A)
         expected = particular - Z @ np.linalg.solve(Z.T @ H @ Z, Z.T @ H @ particular)
-        hint = "Build M from H and A, and mind the sign: the right side of (5.2) is -∂Φ/∂p."
+        hint = "Build M from H and E, and mind the sign: the right side of (5.2) is -∂Φ/∂p."
         expect_close(answer(H, A), expected, hint, atol=1e-8)
     return "One factorisation serves every column."

@@ -1,5 +1,6 @@
 """Checks for chapter 6, advanced-step NMPC."""
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -56,8 +57,10 @@ class _Recorder:
 @exercise("6.3")
 def real_time_loop(answer: Any) -> str:
     controller, x = _Recorder(), np.array([0.63, 0.55])
-    answer(controller, x.copy(), controller.send)
+    inspect.unwrap(answer)(controller, x.copy(), controller.send)  # It need not return anything.
     calls = controller.calls
+    if not calls:
+        answer(controller, x, controller.send)  # An empty function counts as unanswered.
     if list(calls) != ["update", "send", "prepare"]:
         made = ", ".join(calls) or "nothing"
         raise Hint(f"You called: {made}. Correct first, then send, and only then do the slow work.")

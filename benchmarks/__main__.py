@@ -4,6 +4,7 @@ import argparse
 import importlib
 import os
 import platform
+import sys
 from importlib.metadata import version
 
 SUITES = ("advanced_step", "differentiator", "horizon")
@@ -19,6 +20,7 @@ def main() -> None:
         parser.error(f"unknown suite {unknown.pop()!r}; choose from {', '.join(SUITES)}")
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"  # For both sides of every ratio. NumPy reads it when imported.
+    sys.stdout.reconfigure(encoding="utf-8")  # A pipe on Windows would refuse the symbols.
     libraries = ", ".join(f"{n} {version(n)}" for n in ("do-mpc", "casadi", "numpy", "scipy"))
     print(f"Python {platform.python_version()} on {platform.machine()}, one thread; {libraries}")
     for suite in arguments.suites or SUITES:

@@ -58,7 +58,10 @@ def compare(case: Case, steps: int) -> dict[str, str]:
         solve = solves[0]
         seconds, _ = timed(fast.update, x)
         if _changes(fast) == 0:
-            now["update"] = seconds
+            now["update"], now["again"] = (
+                seconds,
+                np.median([timed(fast.update, x)[0] for _ in range(5)]),
+            )
 
         # A scout finds a jump with a few changes, so that the timed update starts with no cache.
         for controller in (scout, jumpy):
@@ -85,6 +88,7 @@ def compare(case: Case, steps: int) -> dict[str, str]:
         "`NMPC.make_step`": "solve",
         "`prepare`": "prepare",
         "`update`, no change": "update",
+        "`update`, no change, called again": "again",
         "`update`, 2 to 6 changes": "changes",
     }.items():
         if times[name]:

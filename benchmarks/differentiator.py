@@ -2,22 +2,25 @@
 
 import multiprocessing
 from collections.abc import Iterator
-from contextlib import suppress
 from multiprocessing.connection import Connection
+from typing import Any
 
 import numpy as np
 
 from benchmarks.measure import duration, figure, speedup, table, timed
 from benchmarks.problems import Case, cases
 from procmpc import do_mpc
+from procmpc._dompc import flat
 from procmpc.control._problem import Problem
 from procmpc.sensitivity._predictor import Predictor
 
-_PATIENCE = 60  # Seconds that do-mpc's differentiator gets for one matrix.
-_SAMPLES = 5
+_PATIENCE = 15  # Seconds that do-mpc's differentiator gets for one matrix.
+_SAMPLES = 3
+# do-mpc reads the active set off with a fixed threshold, which needs an accurate solution.
+_TIGHT = {"ipopt.tol": 1e-12}
 
 
-def _solved(mpc: object, case: Case) -> Iterator[None]:
+def _solved(mpc: Any, case: Case) -> Iterator[None]:
     """Step do-mpc through a few samples."""
     x = case.plant.x0
     for _ in range(_SAMPLES):
@@ -25,66 +28,69 @@ def _solved(mpc: object, case: Case) -> Iterator[None]:
         yield
 
 
-def _theirs(name: str, quick: bool, pipe: Connection) -> None:
-    """Send the time and the result of each differentiation, with do-mpc's checks switched off."""
+def _theirs(name: str, quick: bool, tuned: bool, pipe: Connection) -> None:
+    """Send the time and the result of each differentiation."""
     case = cases(quick)[name]
-    mpc = case.mpc()
+    mpc = case.mpc(**_TIGHT)
     differentiator = do_mpc.differentiator.DoMPCDifferentiator(mpc)
-    settings = differentiator.settings
-    settings.check_LICQ = settings.check_SC = settings.track_residuals = False
-    settings.lin_solver = "scipy"
+    if tuned:
+        settings = differentiator.settings
+        settings.check_LICQ = settings.check_SC = settings.track_residuals = False
+        settings.lin_solver = "scipy"
     for _ in _solved(mpc, case):
         pipe.send(None)
         seconds, (jacobian, _) = timed(differentiator.differentiate)
         pipe.send((seconds, jacobian.full()))
-        pipe.recv()
+
+
+def theirs(name: str, quick: bool, tuned: bool) -> list[tuple[float, np.ndarray]]:
+    """Run do-mpc's differentiator in a process that can be stopped; empty if it takes too long."""
+    context = multiprocessing.get_context("spawn")
+    pipe, other_end = context.Pipe()
+    process = context.Process(target=_theirs, args=(name, quick, tuned, other_end), daemon=True)
+    process.start()
+    other_end.close()
+    answers = []
+    while len(answers) < _SAMPLES and pipe.recv() is None and pipe.poll(_PATIENCE):
+        answers.append(pipe.recv())
+    process.kill()
+    return answers if len(answers) == _SAMPLES else []
+
+
+def ours(case: Case) -> list[tuple[float, np.ndarray]]:
+    """Differentiate every variable by every parameter, starting from IPOPT's solution."""
+    mpc = case.mpc(**_TIGHT)
+    problem = Problem(mpc)
+    everything = np.arange(mpc.n_opt_p), np.arange(mpc.n_opt_x)
+
+    def differentiate() -> np.ndarray:
+        fields = mpc.opt_p_num, mpc.opt_x_num, mpc.opt_g_num, mpc.lam_x_num, mpc.lam_g_num
+        solution = problem.solver.polished(*map(flat, fields))
+        return Predictor(solution, *everything).gain * problem.scale[:, None]
+
+    answers = []
+    for _ in _solved(mpc, case):
+        if not answers:
+            differentiate()  # Both sides are set up before they are timed.
+        answers.append(timed(differentiate))
+    return answers
 
 
 def compare(name: str, quick: bool) -> dict[str, str]:
-    """Differentiate every variable by every parameter, starting from IPOPT's solution."""
-    case = cases(quick)[name]
-    mpc = case.mpc()
-    problem = Problem(mpc)
-    solver, everything = problem.solver, (np.arange(mpc.n_opt_p), np.arange(mpc.n_opt_x))
-    solver.derivatives.by_parameters(everything[0])
-
-    def ours(p: np.ndarray, *solution: np.ndarray) -> np.ndarray:
-        return Predictor(solver.polished(p, *solution), *everything).gain * problem.scale[:, None]
-
-    context = multiprocessing.get_context("spawn")
-    pipe, other_end = context.Pipe()
-    process = context.Process(target=_theirs, args=(name, quick, other_end), daemon=True)
-    process.start()
-    other_end.close()
-    mine, theirs, gaps, waiting = [], [], [], True
-    for _ in _solved(mpc, case):
-        answer = None
-        with suppress(EOFError):
-            if waiting and pipe.recv() is None and pipe.poll(_PATIENCE):
-                answer = pipe.recv()
-        if answer is None:
-            waiting = False
-            process.kill()
-        fields = mpc.opt_p_num.cat, mpc.opt_x_num.cat, mpc.opt_g_num, mpc.lam_x_num, mpc.lam_g_num
-        arguments = [field.full().ravel() for field in fields]
-        if not mine:
-            ours(*arguments)  # Both sides are set up before they are timed.
-        seconds, jacobian = timed(ours, *arguments)
-        mine.append(seconds)
-        if answer:
-            theirs.append(answer[0])
-            gaps.append(np.abs(jacobian - answer[1]).max() / np.abs(jacobian).max())
-            pipe.send(None)
-    process.kill()
-    rows = {"procmpc, with its checks": duration(np.median(mine))}
-    if len(theirs) < len(mine):
-        lowest = f"over {figure(_PATIENCE / max(mine))}×"
-        return rows | {"do-mpc, without its checks": f"over {_PATIENCE} s", "**Speed-up**": lowest}
-    return rows | {
-        "do-mpc, without its checks": duration(np.median(theirs)),
-        "**Speed-up**": speedup(theirs, mine),
-        "Largest gap between the two, relative": f"{max(gaps):.0e}",
-    }
+    """Return one column of the table."""
+    seconds, matrices = zip(*ours(cases(quick)[name]), strict=True)
+    rows = {"procmpc, with its checks": duration(np.median(seconds))}
+    for label, tuned in (("do-mpc's defaults", False), ("do-mpc with SciPy and no checks", True)):
+        answers = theirs(name, quick, tuned)
+        if not answers:
+            rows[f"**Speed-up over {label}**"] = f"over {figure(_PATIENCE / max(seconds))}×"
+            continue
+        slow, others = zip(*answers, strict=True)
+        rows[f"**Speed-up over {label}**"] = speedup(slow, seconds)
+        if tuned:
+            gap = np.abs(np.subtract(matrices, others)).max() / np.abs(matrices).max()
+            rows["Largest gap between the two matrices, relative"] = f"{gap:.0e}"
+    return rows
 
 
 def run(quick: bool) -> None:

@@ -93,7 +93,7 @@ def column(horizon: int, stages: int = 32) -> Case:
         x0=np.linspace(0.95, 0.05, stages),
         u0=[1.8, 2.3],
         parameters={"feed_fraction": 0.5},
-        bounds={"reflux": (1, 3), "boilup": (1.5, 2.8)},
+        bounds={"reflux": (1, 3), "boilup": (1.5, 2.48)},
     )
     plant = replace(plant, x0=plant.step(plant.x0, plant.u0, 2000))
     ends = plant.states[0], plant.states[-1]

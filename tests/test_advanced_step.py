@@ -244,7 +244,22 @@ def test_make_step_sees_changes_made_after_it_prepared():
         controller.change(setpoints={"height": -3})
     assert_allclose(fast.make_step([-4, 0]), twin.make_step([-4, 0]), atol=1e-9)
     nmpc.mpc.bounds["upper", "_u", "thrust"] = 0.01
+    nmpc.make_step([-4, 0])  # The wrapped controller notices the change first.
     assert fast.make_step([-4, 0]).item() == 0.01
+
+
+def test_make_step_takes_the_applied_input_and_survives_the_end_of_a_forecast():
+    def controller():
+        table = {"height": lambda t: [0.0, 1.0][int(t)]}
+        return pm.NMPC(pm.plants.drone(), dt=1, horizon=8, setpoints=table, move_weights=30)
+
+    fast, ideal = pm.AdvancedStepMPC(controller()), controller()
+    for each in (fast, ideal):
+        each.make_step([0, 0])
+    ideal.mpc.u0 = np.array([0.3])
+    assert_allclose(fast.make_step([0, 0], u_prev=0.3), ideal.make_step([0, 0]), atol=1e-9)
+    with pytest.raises(IndexError):
+        fast.make_step([0, 0])
 
 
 def flat_controller():

@@ -374,3 +374,15 @@ def test_bad_expressions_are_refused():
             pm.NMPC(plant, dt=1, horizon=2, **options)
     with pytest.raises(ValueError, match="needs a value for rain, valve"):
         pm.NMPC(plant.model, dt=1, horizon=2, stage_cost=pump)
+
+
+def test_a_later_schedule_leaves_the_earlier_one_until_it_starts():
+    nmpc = pm.NMPC(integrator(), dt=1, horizon=2, setpoints={"x": {0: 1, 2: 2}})
+    nmpc.change(setpoints={"x": {4: 3}})
+    assert pm.simulate(nmpc, integrator(), steps=5).setpoints["x"].tolist() == [1, 1, 2, 2, 3]
+
+
+def test_a_state_bound_changed_through_do_mpc_holds_to_the_end():
+    changed, rebuilt = (tank_nmpc(bounds={"upper": (None, limit)}) for limit in (1.1, 1.4))
+    changed.mpc.bounds["upper", "_x", "upper"] = 1.4
+    assert_allclose(plan(changed, [1, 1]).x, plan(rebuilt, [1, 1]).x, atol=1e-7)

@@ -71,6 +71,8 @@ def floats(value: Any, what: str) -> Array:
     """Return a new float array from a number, list, array or CasADi value."""
     if type(value).__name__ == "DMStruct":
         value = value.cat
+    if np.ma.isMaskedArray(value):
+        value = np.ma.filled(value.astype(float), np.nan)
     try:
         if value is None or isinstance(value, str) or type(value).__name__ in ("SX", "MX"):
             raise TypeError
@@ -82,8 +84,8 @@ def floats(value: Any, what: str) -> Array:
 def vector(value: Any, names: Sequence[str], what: str, *, broadcast: bool = False) -> Array:
     """Return one finite value for each name, from a row, a column or a flat sequence."""
     array = floats(value, what)
-    if broadcast and array.size == 1:
-        array = np.full(len(names), array.item())
+    if broadcast:  # A matrix variable is stored by columns, as in CasADi.
+        array = np.full(len(names), array.item()) if array.size == 1 else array.ravel("F")
     if array.size != len(names) or array.squeeze().ndim > 1:
         raise ValueError(
             f"{what} needs {len(names)} value{'s' * (len(names) != 1)} ({listing(names)}), "
@@ -109,7 +111,8 @@ def limits(lower: Any, upper: Any, names: Sequence[str], what: str) -> tuple[Arr
     sides = []
     for side, missing in ((lower, -np.inf), (upper, np.inf)):
         entries = side if isinstance(side, list | tuple) else [side]
-        array = floats([missing if entry is None else entry for entry in entries], what).ravel()
+        array = floats([missing if entry is None else entry for entry in entries], what)
+        array = array.squeeze().ravel("F")
         if array.size not in (1, len(names)):
             raise ValueError(
                 f"{what} needs 1 or {len(names)} values a side ({listing(names)}), "

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from procmpc._checks import Array, Indices
+from procmpc._checks import Array, Indices, Mask
 from procmpc._signals import Signals
 
 with warnings.catch_warnings():
@@ -32,7 +32,9 @@ def flat(value: Any) -> Array:
 
 
 def _signals(struct: Any, skip: str = "") -> Signals:
-    sizes = ((name, len(struct.f[name])) for name in struct.keys() if name != skip)  # noqa: SIM118
+    sizes = (
+        (entry.name, entry.sparsity.nnz()) for entry in struct.struct.entries if entry.name != skip
+    )
     return Signals((name, size) for name, size in sizes if size)
 
 
@@ -107,8 +109,15 @@ def with_more_parameters(model: Any, more: dict[str, int]) -> Any:
         (copy.set_expression, model.aux, model._aux_expression_fun(*own)),
         (copy.set_meas, model.y, model._meas_fun(*own, v)),
     ):
-        for name in _signals(struct, skip="default").sizes:
-            setter(name, ca.reshape(values[struct.f[name]], struct[name].shape))
+        start = 0
+        for entry in struct.struct.entries:
+            size = entry.sparsity.nnz()
+            if size and entry.name != "default":
+                setter(
+                    entry.name,
+                    ca.sparsity_cast(ca.densify(values[start : start + size]), entry.sparsity),
+                )
+            start += size
     copy.setup()
     return copy
 
@@ -165,12 +174,28 @@ class BoundsWatch:
         return not all(map(ca.is_equal, self._sides(), self._seen))
 
 
-def set_variable_bounds(mpc: Any, where: Indices, lower: Array, upper: Array) -> None:
-    """Overwrite scaled bounds on some of the NLP's variables."""
-    for struct, values in ((mpc._lb_opt_x, lower), (mpc._ub_opt_x, upper)):
-        full = flat(struct)
-        full[where] = values
-        struct.master = ca.DM(full)
+def bound_to_the_end(mpc: Any, layout: Layout, decided: Mask) -> None:
+    """Mend do-mpc's bounds, now and whenever the user changes one.
+
+    do-mpc leaves the points inside the last step unbounded. It also bounds the algebraic variables
+    at step 0, where those that no input reaches are already `decided`.
+    """
+    update, scale = mpc._update_bounds, flat(mpc.opt_x_scaling)
+    inside, settled = layout.x[-1, 0, :-1], layout.z[0, 0, 0][decided]
+
+    def mend() -> None:
+        sides = zip((mpc._lb_opt_x, mpc._ub_opt_x), declared_bounds(mpc, "x"), (-1, 1), strict=True)
+        for struct, declared, sign in sides:
+            full = flat(struct)
+            full[inside], full[settled] = declared / scale[inside], sign * np.inf
+            struct.master = ca.DM(full)
+
+    def update_and_mend() -> None:
+        update()
+        mend()
+
+    mpc._update_bounds = update_and_mend
+    mend()
 
 
 def declared_bounds(mpc: Any, kinds: str = "xuz") -> tuple[Array, Array]:

@@ -13,6 +13,12 @@ from procmpc import _checks
 from procmpc._checks import Array, Indices
 
 
+def _by_name(value: Any) -> Any:
+    """Turn a pandas Series with names for labels into a dict."""
+    labelled = hasattr(value, "to_dict") and all(isinstance(label, str) for label in value.index)
+    return value.to_dict() if labelled else value
+
+
 class Signals:
     """The names along one vector.
 
@@ -53,6 +59,7 @@ class Signals:
         """Return a full vector from a sequence, a scalar, or a dict laid over `default`."""
         if value is None and default is not None:
             return default.copy()
+        value = _by_name(value)
         if not isinstance(value, Mapping):
             return _checks.vector(value, self.names, what, broadcast=isinstance(value, Real))
         full = np.full(len(self), np.nan) if default is None else default.copy()
@@ -69,7 +76,7 @@ class Signals:
             array = value.astype(float).ravel()
             if math.isfinite(sum(array.tolist())):
                 return array
-        if isinstance(value, Mapping):
+        if isinstance(_by_name(value), Mapping):
             return self.vector(value, what)
         return _checks.vector(value, self.names, what)
 
@@ -113,8 +120,7 @@ class Schedule:
             where, names = signals.find(name, what)
             label = f"{what}[{name!r}]"
             if isinstance(spec, Mapping):
-                before = None if under is None else under.at(0.0)[where]
-                values = _steps(spec, names, label, before)
+                values = _steps(spec, names, label, under, where)
             elif callable(spec) and not hasattr(spec, "full"):
                 values = _function(spec, names, label)
             else:
@@ -156,14 +162,23 @@ def _function(
 
 
 def _steps(
-    steps: Mapping[Any, Any], names: list[str], what: str, before: Array | None
+    steps: Mapping[Any, Any], names: list[str], what: str, under: Schedule | None, where: Indices
 ) -> Callable[[Array], Array]:
     if not steps or not all(isinstance(t, Real) and np.isfinite(float(t)) for t in steps):
         raise ValueError(f"{what} must map times to values, as in {{0: 1.0, 10: 2.0}}.")
     starts = sorted(steps)
-    values = [_checks.vector(steps[t], names, what, broadcast=True) for t in starts]
-    if (before is None or np.isnan(before).any()) and starts[0] > 0:
-        raise ValueError(f"{what} starts at t = {starts[0]:g}; give a value for t = 0 too.")
-    table = np.array([values[0] if before is None else before, *values])
-    edges = np.round(np.array(starts, dtype=float), 10)
-    return lambda times: table[np.searchsorted(edges, times, side="right")]
+    table = np.array([_checks.vector(steps[t], names, what, broadcast=True) for t in starts])
+    edges = np.round(np.array(starts[1:], dtype=float), 10)
+    first = round(float(starts[0]), 10)
+    if first <= 0:
+        return lambda times: table[np.searchsorted(edges, times, side="right")]
+    if under is None or np.isnan(under.at(0.0)[where]).any():
+        raise ValueError(f"{what} starts at t = {first:g}; give a value for t = 0 too.")
+
+    def values(times: Array) -> Array:
+        result, early = table[np.searchsorted(edges, times, side="right")], times < first
+        if early.any():
+            result[early] = under.over(times[early])[:, where]
+        return result
+
+    return values

@@ -92,14 +92,16 @@ class Formulation:
         native = [ca.DM(0)] * 2 if self._hooked else [costs[0], self._terminal(x, 0, 0, tvp, p)]
         self._mpc.set_objective(lterm=native[0], mterm=native[1])
 
-    def set_limits(self, limits: Constraints, scaling: Array, move_weights: Array) -> None:
+    def set_limits(self, limits: Constraints, move_weights: Array) -> None:
         """Set the scaling, the move weights and every constraint, and lay out the NLP."""
-        mpc, model, own = self._mpc, self._words.dynamics, len(scaling)
+        mpc, model = self._mpc, self._words.dynamics
+        own = len(model.x) + len(model.u) + len(model.z)
+        scaling = limits.scale[:own]
         bounded = np.isfinite(limits.lower) | np.isfinite(limits.upper)
         soft = np.isfinite(limits.penalty) & bounded
         lower = np.where(soft, -np.inf, limits.lower)[:own]
         upper = np.where(soft, np.inf, limits.upper)[:own]
-        x, u, z = np.split(np.arange(own), np.cumsum([len(model.x), len(model.u)]))
+        _, u, z = np.split(np.arange(own), np.cumsum([len(model.x), len(model.u)]))
         _dompc.configure(mpc, scaling, lower, upper, move_weights * scaling[u] ** 2)
         if soft.any():  # An unbounded soft constraint is the way to have do-mpc make slacks.
             nothing = type(self._symbols[0]).zeros(int(soft.sum()))
@@ -110,14 +112,7 @@ class Formulation:
         self._w, self._p = mpc.opt_x_unscaled.cat, mpc.opt_p.cat
         self._u_scale = scaling[u]
 
-        # do-mpc leaves the points inside the last step unbounded. It also bounds the algebraic
-        # variables at step 0, where those that no input reaches are already decided.
-        _dompc.set_variable_bounds(
-            mpc, layout.x[-1, 0], *(b[x] / scaling[x] for b in (lower, upper))
-        )
-        if len(z):
-            decided = layout.z[0, 0, 0][~model.follows_input]
-            _dompc.set_variable_bounds(mpc, decided, np.array(-np.inf), np.array(np.inf))
+        _dompc.bound_to_the_end(mpc, layout, ~model.follows_input if len(z) else np.zeros(0, bool))
 
         if self._hooked:
             stages = sum(self._stage(*self._sample(k)) for k in range(self._steps))
@@ -128,8 +123,7 @@ class Formulation:
             for i in general[general < len(model.signals)]
         }
         if len(general):
-            scale = np.concatenate([scaling, np.ones(len(soft) - own)])
-            self._add_path_constraints(limits, general, np.cumsum(soft) - 1, scale)
+            self._add_path_constraints(limits, general, np.cumsum(soft) - 1)
 
     def _at(self, x: Indices, k: int, z: Indices, tvp: int) -> list[Any]:
         layout = self._layout
@@ -142,10 +136,10 @@ class Formulation:
         return self._at(layout.x[k, 0, -1], step, layout.z[step, 0, 0 if k == step else -1], k)
 
     def _add_path_constraints(
-        self, limits: Constraints, chosen: Indices, slack_of: Indices, scale: Array
+        self, limits: Constraints, chosen: Indices, slack_of: Indices
     ) -> None:
         """Impose limits wherever the controller has a say, with one slack for each step."""
-        layout, words = self._layout, self._words
+        layout, words, scale = self._layout, self._words, limits.scale
         values = limits.values[chosen.tolist(), 0]
         function = self._function(self._translate(values))
         jumps, at_end = words.follows_input(values), words.defined_at_end(values)

@@ -60,7 +60,7 @@ class Problem:
     @cached_property
     def solver(self) -> Solver:
         """The solvers, for which `refresh` keeps the bounds up to date."""
-        return Solver(self.mpc.S, *_dompc.bounds(self.mpc))
+        return Solver(self.mpc.S, *_dompc.bounds(self.mpc), self.mpc.settings.nlpsol_opts)
 
     def refresh(self) -> None:
         """Take over any change that the user has made to the do-mpc controller's bounds."""

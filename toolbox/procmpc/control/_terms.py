@@ -122,6 +122,8 @@ class Constraints:
     ----------
     penalty : ndarray
         The price of a unit of violation; infinite where the limit is hard.
+    scale : ndarray
+        The typical size of each.
     """
 
     names: tuple[str, ...]
@@ -129,12 +131,17 @@ class Constraints:
     lower: Array
     upper: Array
     penalty: Array
+    scale: Array
 
 
 def read_constraints(
-    words: Vocabulary, bounds: Iterable[tuple[str, Any]], inequalities: dict[str, Any], soft: Any
+    words: Vocabulary,
+    bounds: Iterable[tuple[str, Any]],
+    inequalities: dict[str, Any],
+    soft: Any,
+    scaling: Any,
 ) -> Constraints:
-    """Check the bounds, the inequalities, and which of them are soft."""
+    """Check the bounds, the inequalities, which of them are soft, and the scaling."""
     signals, values = words.dynamics.signals, [words.values]
     for name, inequality in inequalities.items():
         if name in signals:
@@ -152,16 +159,29 @@ def read_constraints(
         if not (np.isfinite(lower[where]) | np.isfinite(upper[where])).any():
             raise ValueError(f"soft names {name!r}, which has no bound to soften.")
         penalty[where] = _checks.nonnegative(price, names, "soft", or_zero=False)
-    return Constraints(signals.names, ca.vertcat(*values), lower, upper, penalty)
+    return Constraints(
+        signals.names,
+        ca.vertcat(*values),
+        lower,
+        upper,
+        penalty,
+        signals.spread(scaling, "scaling", 1.0, or_zero=False),
+    )
 
 
 def _excess(words: Vocabulary, inequality: Any, what: str) -> Any:
     """Turn ``a <= b`` into ``a - b``. Left alone, CasADi would treat it as a truth value."""
     value = words.expression(inequality, what)
-    parts = ca.vertsplit(value) if isinstance(value, ca.SX) else [inequality]
+    parts = ca.vertsplit(value) if isinstance(value, ca.SX) else _stacked(inequality)
     if not all(part.is_op(ca.OP_LE) or part.is_op(ca.OP_LT) for part in parts):
         raise ValueError(f"{what} must be one inequality between expressions, such as a <= b.")
     return ca.vertcat(*(ca.vec(part.dep(0) - part.dep(1)) for part in parts))
+
+
+def _stacked(expression: Any) -> list[Any]:
+    if not expression.is_op(ca.OP_VERTCAT):
+        return [expression]
+    return [part for i in range(expression.n_dep()) for part in _stacked(expression.dep(i))]
 
 
 def read_rates(inputs: Signals, given: Any) -> tuple[Array, Array] | None:
@@ -174,9 +194,12 @@ def read_rates(inputs: Signals, given: Any) -> tuple[Array, Array] | None:
     for name, entry in _checks.mapping(given, "rate_limits").items():
         limit = entry
         where, names = inputs.find(name, "rate_limits")
-        if limit is None or isinstance(limit, Real):
-            size = None if limit is None else _checks.positive(limit, f"rate_limits for {name}")
-            limit = (None if size is None else -size, size)
+        if entry is None:
+            continue
+        each = len(names) > 1 and not isinstance(entry, tuple) and np.size(entry) == len(names)
+        if each or isinstance(entry, Real):
+            size = _checks.nonnegative(entry, names, "rate_limits", or_zero=False)
+            limit = -size, size
         lower[where], upper[where] = _checks.interval(limit, names, "rate_limits")
         if (lower[where] > 0).any() or (upper[where] < 0).any():
             raise ValueError(f"The rate_limits of {name} must allow it to stay still, not {limit}.")

@@ -64,13 +64,14 @@ class NMPC(Controller):
         The bounds and constraints that may be broken, each with the price of a unit of its largest
         violation in each step.
     rate_limits : float or dict, optional
-        The largest move of an input in one sample, or ``(lower, upper)``. The first move counts.
+        The largest move of an input in one sample, or a tuple ``(lower, upper)``. The first move
+        counts.
     control_horizon : int, optional
         The inputs move in this many steps and then stay.
     blocks : int or sequence of int, optional
         The inputs stay constant over blocks of this many steps. The last block runs to the end.
     scaling : dict, optional
-        The typical size of a state, input or algebraic variable. It helps the solver only.
+        The typical size of each signal or constraint that is far from 1, to help the solver.
     parameters : dict, optional
         For each model parameter a number, a schedule or a function of time.
     x0, z0 : array_like or dict, optional
@@ -157,16 +158,18 @@ class NMPC(Controller):
             )
         inequalities = _checks.mapping(constraints, "constraints")
         limits = _terms.read_constraints(
-            words, merged("bounds", bounds).items(), inequalities, soft
+            words, merged("bounds", bounds).items(), inequalities, soft, merged("scaling", scaling)
         )
-        variables = names.x + names.u + names.z
         nominal = Schedule(names.parameters, plant.parameters, "parameters") if plant else None
         values = Schedule(
             names.parameters, _checks.mapping(parameters, "parameters"), "parameters", nominal
         )
-        foreseen = np.full(len(names.parameters) + len(tracking.signals), preview is True)
+        by_name = isinstance(preview, Collection)
+        foreseen = np.full(
+            len(names.parameters) + len(tracking.signals), bool(preview) and not by_name
+        )
         foreseen[len(names.tvp) : len(names.parameters)] = False
-        if not isinstance(preview, bool):
+        if isinstance(preview, Collection):
             for name in [preview] if isinstance(preview, str) else preview:
                 _checks.known(name, (names.tvp + tracking.signals).where, "preview")
                 foreseen[(names.parameters + tracking.signals).where[name]] = True
@@ -189,7 +192,6 @@ class NMPC(Controller):
         formulation.set_costs(words.cost(stage_cost, "stage_cost"), terminal)
         formulation.set_limits(
             limits,
-            variables.spread(merged("scaling", scaling), "scaling", 1.0, or_zero=False),
             names.u.spread(move_weights, "move_weights", 0.0),
         )
         formulation.set_moves(

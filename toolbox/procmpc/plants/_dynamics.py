@@ -44,23 +44,49 @@ class Dynamics(_dompc.Equations):
         return self._compiled[function.name()](*point)
 
     @cached_property
-    def _root(self) -> Compiled:
+    def _root(self) -> tuple[Compiled, Compiled]:
+        """Return a function for each equation's relative miss, and a Newton solver for them.
+
+        An equation in joules and one in mol/L share no absolute tolerance, so each is measured
+        against the size of its own terms.
+        """
         x, u, z, q = self.symbols
-        problem = {"x": z, "p": ca.vertcat(x, u, q), "g": self.residual(x, u, z, q)}
-        options = {**_SILENT, "error_on_fail": False, "max_iter": 100}
+        everything, residual = ca.vertcat(x, u, z, q), self.residual(x, u, z, q)
+        floor, size = type(z).sym("floor", z.numel()), type(z).sym("size", z.numel())
+        terms = ca.fabs(ca.jacobian(residual, everything)) @ ca.fabs(
+            ca.vertcat(x, u, ca.fabs(z) + floor, q)
+        )
+        measure = ca.Function(
+            "measure", [x, u, z, q, floor], [ca.densify(terms) + ca.fabs(residual) + 1e-300]
+        )
+        problem = {"x": z, "p": ca.vertcat(x, u, q, size), "g": residual / size}
+        options = {
+            **_SILENT,
+            "error_on_fail": False,
+            "max_iter": 100,
+            "abstol": 1e-13,
+            "abstolStep": 0,
+        }
         root = ca.rootfinder("algebraic", "newton", problem, options)
-        x, u, z, q = self._mx
-        return Compiled(self._mx, root(z, ca.vertcat(x, u, q)), expand=False)
+        (x, u, z, q), floor = self._mx, ca.MX.sym("floor", z.numel())
+        size = measure(x, u, z, q, floor)
+        return (
+            Compiled([x, u, z, q, floor], ca.fabs(self.residual(x, u, z, q)) / size),
+            Compiled([x, u, z, q, floor], root(z, ca.vertcat(x, u, q, size)), expand=False),
+        )
 
     def algebraic(self, x: Array, u: Array, z: Array, q: Array) -> Array:
         """Return the algebraic variables that fit the state and input; `z` is a guess."""
         if not len(z):
             return z
+        measure, solve = self._root
         for guess in (z, z + 1):  # The default guess of zero is often a singular point.
-            root = self._root(x, u, guess, q)
-            miss = np.abs(self.evaluate(self.residual, x, u, root, q))
-            if miss.max() < 1e-7 * (1 + np.abs(root).max()):
-                return root
+            root, floor = guess, 1e-6 * np.abs(guess)  # The floor lets a root be zero.
+            for _ in range(4):
+                miss = measure(x, u, root, q, floor)
+                if miss.max() < 1e-11:
+                    return root
+                root = solve(x, u, root, q, floor)
         culprit = f"the algebraic equation {self.alg.names[miss.argmax()]}"
         raise SolveError(
             f"No solution was found for {culprit}. Give a closer guess z0, and check that the "
@@ -76,7 +102,7 @@ class Dynamics(_dompc.Equations):
         problem = {"x": x, "p": ca.vertcat(u, q, span), "ode": span * self.rhs(x, u, z, q)}
         if len(self.z):
             problem.update(z=z, alg=self.residual(x, u, z, q))
-        options = {**_SILENT, "abstol": 1e-11, "reltol": 1e-10, "disable_internal_warnings": True}
+        options = {**_SILENT, "abstol": 1e-13, "reltol": 1e-10, "disable_internal_warnings": True}
         flow = ca.integrator("flow", "idas" if len(self.z) else "cvodes", problem, 0, 1, options)
         (x, u, z, q), span = self._mx, ca.MX.sym("span")
         end = flow(x0=x, z0=z, p=ca.vertcat(u, q, span))

@@ -38,7 +38,7 @@ class Plant:
     bounds : dict, optional
         ``(lower, upper)`` by name. Controllers obey them; the simulated plant does not.
     scaling : dict, optional
-        The typical size of a state, input or algebraic variable.
+        The typical size of each signal that is far from 1.
     units : dict, optional
         Units by name, for tables and plots. The name ``"time"`` gives the unit of time.
     """
@@ -67,7 +67,7 @@ class Plant:
         if self.dt is not None:
             _checks.positive(self.dt, "dt")
         object.__setattr__(self, "_values", model.parameters.vector(self.parameters, "parameters"))
-        (model.x + model.u + model.z).spread(self.scaling, "scaling", 1.0, or_zero=False)
+        model.signals.spread(self.scaling, "scaling", 1.0, or_zero=False)
         for name, pair in self.bounds.items():
             _checks.interval(pair, model.signals.find(name, "bounds")[1], "bounds")
         for name in self.units:

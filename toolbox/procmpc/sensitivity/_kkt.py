@@ -79,8 +79,9 @@ class KKT:
         self._n, self._size = n, size = derivatives.n, derivatives.kkt.size
         self._data = derivatives.kkt_data(point)
         self._columns: dict[int, tuple[Array, Array]] = {}
-        self._curvature = float(np.abs(point.hessian).max(initial=0.0))
-        self.force = max(1e-3 * self._curvature, np.abs(point.residual[:n]).max()) or 1.0
+        curvature = float(np.abs(point.hessian).max(initial=0.0))
+        self.force = max(1e-3 * curvature, np.abs(point.residual[:n]).max()) or 1.0
+        self._stiffness = curvature or self.force
 
         backsolve = self._factorise(active)
         if backsolve is None:
@@ -126,13 +127,13 @@ class KKT:
     def _preference(self, kept: Mask) -> Array:
         """Favour the constraints as pivots over the Hessian, which gives sparser factors."""
         weights = np.ones(self._size)
-        weights[: self._n][kept[: self._n]] = 1e-3 / (self._curvature or 1.0)
+        weights[: self._n][kept[: self._n]] = 1e-3 / self._stiffness
         return weights
 
     def _stiffened(self) -> Array:
         """Return K with curvature added everywhere, so that only constraints make it singular."""
         data = self._data.copy()
-        extra = (self._curvature or 1.0) * (2 + _probe(self._n))
+        extra = self._stiffness * (2 + _probe(self._n))
         data[self.derivatives.kkt.diagonal[: self._n]] += extra
         return data
 
@@ -145,8 +146,10 @@ class KKT:
         backsolve = pattern.factorise(data, self._preference(kept))
         if backsolve is None:
             return None
-        probe = _probe(self._size)
-        error = np.abs(backsolve(pattern.times(data, probe)) - probe).max()
+        unit = np.ones(self._size)
+        unit[self._n :] = self._stiffness  # Multipliers scale with the cost.
+        probe = _probe(self._size) * unit
+        error = np.abs((backsolve(pattern.times(data, probe)) - probe) / unit).max()
         return backsolve if error < 1e-4 else None
 
     def dependencies(self, active: Mask) -> tuple[Array, Array]:
@@ -164,7 +167,7 @@ class KKT:
         pattern, n = self.derivatives.kkt, self._n
         index = self.limits.index[active]
         is_row = self.limits.is_row[active]
-        delta = 1e-11 / (self._curvature or 1.0)
+        delta = 1e-11 / self._stiffness
         _, kept = self._rows(active)
         scale, diagonal = kept.astype(float), (~kept).astype(float)
         scale[index[~is_row]], diagonal[index[is_row]] = delta, -delta

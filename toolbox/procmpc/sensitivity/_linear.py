@@ -71,10 +71,11 @@ class Pattern:
     def factorise(self, data: Array, preference: Array) -> Callable[[Array], Array] | None:
         """Return a backsolve, or None if the matrix is exactly singular.
 
-        `preference` weights each row in SuperLU's choice of pivots.
+        `preference` weights each row in the choice of pivots.
         """
+        data = data * preference[self.rows]
         if not self.banded:
-            matrix = self._matrix(data * preference[self.rows]).tocsc()
+            matrix = self._matrix(data).tocsc()
             matrix.eliminate_zeros()
             # SuperLU can crash on a matrix whose pattern alone makes it singular.
             if (maximum_bipartite_matching(matrix.T) < 0).any():
@@ -92,7 +93,9 @@ class Pattern:
             return None
 
         def backsolve(rhs: Array) -> Array:
-            solution, _ = lapack.dgbtrs(lu, width, width, rhs.take(order, 0), pivots)
+            solution, _ = lapack.dgbtrs(
+                lu, width, width, (rhs.T * preference).T.take(order, 0), pivots
+            )
             return solution.take(rank, 0)
 
         return backsolve

@@ -26,6 +26,10 @@ _USUAL_STEPS = 5  # What a solve takes with a recent matrix.
 _MOST_OLD_CHANGES = 12  # Beyond this many, pivoting on an old matrix is slower than a new one.
 
 
+class NotAMinimum(Breakdown):
+    """The optimality conditions hold at a point where the cost may curve downwards."""
+
+
 @dataclass(frozen=True)
 class Iterate:
     """A solution, or a guess at one.
@@ -126,7 +130,7 @@ def newton(
             held = limits.equal.copy()
             held[limits.index[active & (margins >= WEAK)]] = True
             if not derivatives.convex_on(point, held):
-                raise Breakdown("the second-order conditions do not hold")
+                raise NotAMinimum("the second-order conditions do not hold")
             x = np.clip(x, limits.given[0][:n], limits.given[1][:n])
             wasted = 0 if sizes else guess.wasted + max(steps - _USUAL_STEPS, 0)
             return Iterate(x, lam, sides_of(limits, active), kkt, wasted)

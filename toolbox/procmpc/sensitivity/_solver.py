@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import contextlib
 import threading
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from procmpc._checks import Array
 from procmpc.sensitivity._derivatives import Derivatives
 from procmpc.sensitivity._limits import Limits
-from procmpc.sensitivity._newton import Iterate, newton, sides_of
+from procmpc.sensitivity._newton import Iterate, NotAMinimum, newton, sides_of
 from procmpc.sensitivity._pivoting import Breakdown
 
 _IPOPT = threading.Lock()  # A CasADi solver keeps the statistics of its last call only.
@@ -36,9 +38,12 @@ class Solver:
         An ``nlpsol`` instance.
     lower, upper : ndarray
         Bounds on the variables, then on the constraints. They may be replaced between solves.
+    options : dict
+        The options that `ipopt` was made with.
     """
 
-    def __init__(self, ipopt: Any, lower: Array, upper: Array) -> None:
+    def __init__(self, ipopt: Any, lower: Array, upper: Array, options: Mapping[str, Any]) -> None:
+        self._options, self._rescaled = dict(options), dict[int, Any]()
         self.ipopt, self.bounds = ipopt, (lower, upper)
         self.derivatives = Derivatives(ipopt)
         self._limits: Limits | None = None
@@ -75,7 +80,19 @@ class Solver:
         out, status = self._interior_point(p, guess)
         if only_ipopt and not factorise:
             return replace(self._inside(out[0], out[3]), status=status)
-        return replace(self.polished(p, *out), status=status)
+        solution = self.polished(p, *out)
+        if isinstance(solution.defect, NotAMinimum):
+            # IPOPT stays on a saddle if the problem and its guess are symmetric about it.
+            nudge = 0.01 * np.random.default_rng(0).standard_normal(len(solution.x))
+            with contextlib.suppress(Failure):
+                out, _ = self._interior_point(
+                    p, self.cold(solution.x + nudge * (1 + np.abs(solution.x)))
+                )
+                other = self.polished(p, *out)
+                if other.defect is None:
+                    return other
+            status = "solved: not certified as a minimum"
+        return replace(solution, status=status)
 
     def _inside(self, x: Array, lam: Array) -> Iterate:
         # IPOPT relaxes each bound by 1e-8.
@@ -100,16 +117,29 @@ class Solver:
             limits = self._limits = Limits(*bounds, derivatives.unused, copies)
         return limits
 
+    def _ipopt_for(self, p: Array, guess: Iterate) -> Any:
+        """Return IPOPT, with a tiny cost scaled up. Left as it is, any point would do for it."""
+        point = self.derivatives.at(guess.x, guess.lam, p)
+        size = np.abs(np.concatenate([point.residual[: len(guess.x)], point.hessian])).max()
+        if not 1e-100 < size < 1e-4 or "ipopt.obj_scaling_factor" in self._options:
+            return self.ipopt
+        power = 2 * round(-np.log10(size) / 2)
+        if power not in self._rescaled:
+            options = self._options | {"ipopt.obj_scaling_factor": 10.0**power}
+            self._rescaled[power] = ca.nlpsol("rescaled", "ipopt", self.ipopt.oracle(), options)
+        return self._rescaled[power]
+
     def _interior_point(self, p: Array, guess: Iterate) -> tuple[list[Array], str]:
         (lower, upper), n = self.bounds, self.derivatives.n
         bounds = {"lbx": lower[:n], "ubx": upper[:n], "lbg": lower[n:], "ubg": upper[n:]}
         with _IPOPT:
+            ipopt = self._ipopt_for(p, guess)
             try:
-                out = self.ipopt(x0=guess.x, lam_g0=guess.lam, p=p, **bounds)
+                out = ipopt(x0=guess.x, lam_g0=guess.lam, p=p, **bounds)
             except RuntimeError as error:
                 status = str(error).strip().splitlines()[-1]
                 raise Failure(status, p, guess.x, guess.x) from error
-            stats = self.ipopt.stats()
+            stats = ipopt.stats()
         vectors = [out[key].full().ravel() for key in ("x", "g", "lam_x", "lam_g")]
         status = stats["return_status"]
         if not stats["success"] or not np.isfinite(vectors[0]).all():

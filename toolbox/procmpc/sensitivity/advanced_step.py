@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
@@ -136,6 +137,7 @@ class AdvancedStepMPC(Controller):
         for columns in (problem.layout.x0, np.arange(derivatives.n_p)):
             derivatives.by_parameters(columns)  # Built now, so that no update has to.
         self._job: Future[_Prepared] | None = None
+        self._bounds = problem.solver.bounds  # Those that the last solve was started with.
         self._forget()
         self._started = False
 
@@ -219,6 +221,7 @@ class AdvancedStepMPC(Controller):
         n_x, guess, u_prev = len(problem.model.x), self._guess, self._u_prev
         p = problem.parameters(self._time, np.zeros(n_x), u_prev)
         prepared = _Prepared(p, p[:n_x], problem.input_range(u_prev))
+        self._bounds = problem.solver.bounds
 
         def work() -> _Prepared:  # It changes nothing that the caller's thread can see.
             try:
@@ -374,9 +377,11 @@ class AdvancedStepMPC(Controller):
         problem, u = self._problem, self._u_prev
         z = self._z0 if self._guess is None else problem.first_algebraic(self._guess)
         q = problem.present(p)
-        self._launch(lambda: problem.model.step(x, u, z, q, problem.dt)[0], self._worker)
+        # The user's forecast may end here. If another sample follows, it will raise the error.
+        with contextlib.suppress(Exception):
+            self._launch(lambda: problem.model.step(x, u, z, q, problem.dt)[0], self._worker)
 
-    def make_step(self, x: ArrayLike) -> Array:
+    def make_step(self, x: ArrayLike, *, u_prev: ArrayLike | None = None) -> Array:
         """Update for a state, then predict the next one with the model and prepare for it.
 
         The first call has nothing to update, so it solves at `x`. A failure to prepare does not
@@ -386,6 +391,8 @@ class AdvancedStepMPC(Controller):
         ----------
         x : array_like or dict
             The present state.
+        u_prev : array_like or dict, optional
+            The input that was really applied, if it was not the last one returned.
 
         Returns
         -------
@@ -394,10 +401,14 @@ class AdvancedStepMPC(Controller):
         """
         problem = self._problem
         state = problem.model.x.reading(x, "The state")
+        applied = None if u_prev is None else problem.model.u.vector(u_prev, "u_prev")
         self._finish_sample()
-        bounds = problem.solver.bounds
+        if applied is not None:
+            self._u_prev = applied
         problem.refresh()
-        if (self._prepared is None and self._job is None) or problem.solver.bounds is not bounds:
+        if (
+            self._prepared is None and self._job is None
+        ) or problem.solver.bounds is not self._bounds:
             self._launch(lambda: state, None)
             if self._prepared is not None and isinstance(self._prepared.failure, Failure):
                 failure, self._prepared = self._prepared.failure, None

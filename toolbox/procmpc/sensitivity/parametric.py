@@ -107,7 +107,8 @@ class ParametricNLP:
         if g and lbg is None and ubg is None:
             raise ValueError("nlp has constraints g but no lbg or ubg to bound them.")
         sides = _checks.limits(lbx, ubx, self._x, "bounds"), _checks.limits(lbg, ubg, g, "bounds")
-        self._solver = Solver(ipopt, *map(np.concatenate, zip(*sides, strict=True)))
+        lower, upper = map(np.concatenate, zip(*sides, strict=True))
+        self._solver = Solver(ipopt, lower, upper, options)
         names = self._x + g
         self._diagnosis = Diagnosis(
             self._solver, names.__getitem__, np.ones(len(names)), np.zeros(len(names), dtype=bool)

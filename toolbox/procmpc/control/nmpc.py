@@ -18,7 +18,8 @@ from procmpc.control._controller import Controller
 from procmpc.control._formulation import Formulation, ScheduledProblem
 from procmpc.control.plan import Plan
 from procmpc.plants.plant import Plant
-from procmpc.sensitivity._solver import Failure, Iterate
+from procmpc.sensitivity._newton import Iterate
+from procmpc.sensitivity._solver import Failure
 
 
 class NMPC(Controller):
@@ -63,13 +64,14 @@ class NMPC(Controller):
         The bounds and constraints that may be broken, each with the price of a unit of its largest
         violation in each step.
     rate_limits : float or dict, optional
-        The largest move of an input in one sample, or ``(lower, upper)``. The first move counts.
+        The largest move of an input in one sample, or a tuple ``(lower, upper)``. The first move
+        counts.
     control_horizon : int, optional
         The inputs move in this many steps and then stay.
     blocks : int or sequence of int, optional
         The inputs stay constant over blocks of this many steps. The last block runs to the end.
     scaling : dict, optional
-        The typical size of a state, input or algebraic variable. It helps the solver only.
+        The typical size of each signal or constraint that is far from 1, to help the solver.
     parameters : dict, optional
         For each model parameter a number, a schedule or a function of time.
     x0, z0 : array_like or dict, optional
@@ -137,7 +139,7 @@ class NMPC(Controller):
             raise ValueError(f"This discrete plant steps by {plant.dt:g}, not by dt = {dt:g}.")
         if not len(names.u):
             raise ValueError("The model has no inputs to control it with.")
-        self._newton = _checks.choice(solver, ("auto", "ipopt"), "solver") == "auto"
+        self._only_ipopt = _checks.choice(solver, ("auto", "ipopt"), "solver") == "ipopt"
 
         def merged(what: str, given: Any) -> dict[str, Any]:
             own = _checks.mapping(given, what)
@@ -156,16 +158,18 @@ class NMPC(Controller):
             )
         inequalities = _checks.mapping(constraints, "constraints")
         limits = _terms.read_constraints(
-            words, merged("bounds", bounds).items(), inequalities, soft
+            words, merged("bounds", bounds).items(), inequalities, soft, merged("scaling", scaling)
         )
-        variables = names.x + names.u + names.z
         nominal = Schedule(names.parameters, plant.parameters, "parameters") if plant else None
         values = Schedule(
             names.parameters, _checks.mapping(parameters, "parameters"), "parameters", nominal
         )
-        foreseen = np.full(len(names.parameters) + len(tracking.signals), preview is True)
+        by_name = isinstance(preview, Collection)
+        foreseen = np.full(
+            len(names.parameters) + len(tracking.signals), bool(preview) and not by_name
+        )
         foreseen[len(names.tvp) : len(names.parameters)] = False
-        if not isinstance(preview, bool):
+        if isinstance(preview, Collection):
             for name in [preview] if isinstance(preview, str) else preview:
                 _checks.known(name, (names.tvp + tracking.signals).where, "preview")
                 foreseen[(names.parameters + tracking.signals).where[name]] = True
@@ -188,7 +192,6 @@ class NMPC(Controller):
         formulation.set_costs(words.cost(stage_cost, "stage_cost"), terminal)
         formulation.set_limits(
             limits,
-            variables.spread(merged("scaling", scaling), "scaling", 1.0, or_zero=False),
             names.u.spread(move_weights, "move_weights", 0.0),
         )
         formulation.set_moves(
@@ -297,7 +300,7 @@ class NMPC(Controller):
             state if self._start is None else self._start, self._u_prev, self._z0, p
         )
         try:
-            solution = problem.solve(p, guess, newton=self._newton, polish=self._newton)
+            solution = problem.solve(p, guess, only_ipopt=self._only_ipopt, factorise=False)
         except Failure as failure:
             self._solved, self.status = None, failure.status
             raise problem.diagnosis.error(failure, self._time) from None

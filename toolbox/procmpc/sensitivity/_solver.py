@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
 import threading
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
-from procmpc._checks import Array, Mask
+from procmpc._checks import Array
 from procmpc.sensitivity._derivatives import Derivatives
-from procmpc.sensitivity._kkt import KKT
 from procmpc.sensitivity._limits import Limits
+from procmpc.sensitivity._newton import Iterate, NotAMinimum, newton, sides_of
 from procmpc.sensitivity._pivoting import Breakdown
 
-_NEWTON_STEPS = 12
-_CONVERGED = 1e-6  # The error left after a Newton step of this size is about its square.
 _IPOPT = threading.Lock()  # A CasADi solver keeps the statistics of its last call only.
 
 
@@ -28,40 +29,6 @@ class Failure(Exception):  # noqa: N818
         self.infeasible = status in ("Infeasible_Problem_Detected", "Restoration_Failed")
 
 
-@dataclass(frozen=True)
-class Iterate:
-    """A solution, or a guess at one.
-
-    Attributes
-    ----------
-    x, lam : ndarray
-        The variables and the constraint multipliers.
-    sides : ndarray or None
-        For each entry of ``(x, g)``, -1 at its lower bound, 1 at its upper bound and otherwise 0.
-        None where no active set is known, which rules out Newton's method.
-    kkt : KKT or None
-        The factorisation at the solution.
-    defect : Breakdown or None
-        Why there is no factorisation.
-    """
-
-    x: Array
-    lam: Array
-    sides: Array | None = None
-    kkt: KKT | None = None
-    defect: Breakdown | None = None
-    status: str = "solved"
-    method: str = "guess"
-    iterations: int = 0
-
-
-def sides_of(limits: Limits, active: Mask) -> Array:
-    """Return an active set in the form of `Iterate.sides`."""
-    sides = np.zeros(len(limits.equal))
-    sides[limits.index[active]] = limits.sign[active]
-    return sides
-
-
 class Solver:
     """An NLP with its two solvers. It keeps no solution, so a failure leaves no trace.
 
@@ -71,9 +38,12 @@ class Solver:
         An ``nlpsol`` instance.
     lower, upper : ndarray
         Bounds on the variables, then on the constraints. They may be replaced between solves.
+    options : dict
+        The options that `ipopt` was made with.
     """
 
-    def __init__(self, ipopt: Any, lower: Array, upper: Array) -> None:
+    def __init__(self, ipopt: Any, lower: Array, upper: Array, options: Mapping[str, Any]) -> None:
+        self._options, self._rescaled = dict(options), dict[int, Any]()
         self.ipopt, self.bounds = ipopt, (lower, upper)
         self.derivatives = Derivatives(ipopt)
         self._limits: Limits | None = None
@@ -83,7 +53,7 @@ class Solver:
         return Iterate(x, np.zeros(self.derivatives.m))
 
     def solve(
-        self, p: Array, guess: Iterate, *, newton: bool = True, polish: bool = True
+        self, p: Array, guess: Iterate, *, only_ipopt: bool = False, factorise: bool = True
     ) -> Iterate:
         """Return a local minimum.
 
@@ -93,25 +63,36 @@ class Solver:
             The parameters.
         guess : Iterate
             Where to start.
-        newton : bool
-            Whether to try Newton's method before IPOPT.
-        polish : bool
-            Whether to finish IPOPT's interior point by Newton steps, which put it exactly on its
-            active constraints and leave the factorisation there.
+        only_ipopt : bool
+            Whether to go to IPOPT without trying Newton's method.
+        factorise : bool
+            Whether the KKT matrix must be left factorised at the solution itself.
 
         Raises
         ------
         Failure
             If IPOPT fails.
         """
-        if newton and guess.sides is not None:
-            try:
-                return self._newton(p, guess)
-            except Breakdown:
-                pass
-        out, status, iterations = self._interior_point(p, guess)
-        solution = self.polished(p, *out) if polish else self._inside(out[0], out[3])
-        return replace(solution, status=status, method="ipopt", iterations=iterations)
+        if not only_ipopt and guess.sides is not None:
+            with contextlib.suppress(Breakdown):
+                limits = self._limits_at(guess, p)
+                return newton(self.derivatives, limits, p, guess, factorise=factorise)
+        out, status = self._interior_point(p, guess)
+        if only_ipopt and not factorise:
+            return replace(self._inside(out[0], out[3]), status=status)
+        solution = self.polished(p, *out)
+        if isinstance(solution.defect, NotAMinimum):
+            # IPOPT stays on a saddle if the problem and its guess are symmetric about it.
+            nudge = 0.01 * np.random.default_rng(0).standard_normal(len(solution.x))
+            with contextlib.suppress(Failure):
+                out, _ = self._interior_point(
+                    p, self.cold(solution.x + nudge * (1 + np.abs(solution.x)))
+                )
+                other = self.polished(p, *out)
+                if other.defect is None:
+                    return other
+            status = "solved: not certified as a minimum"
+        return replace(solution, status=status)
 
     def _inside(self, x: Array, lam: Array) -> Iterate:
         # IPOPT relaxes each bound by 1e-8.
@@ -123,7 +104,9 @@ class Solver:
         limits = self._limits_at(solution, p)
         active = limits.guess_active(np.concatenate([x, g]), np.concatenate([lam_x, lam]))
         try:
-            return self._newton(p, replace(solution, sides=sides_of(limits, active)))
+            return newton(
+                self.derivatives, limits, p, replace(solution, sides=sides_of(limits, active))
+            )
         except Breakdown as defect:
             return replace(solution, defect=defect.with_traceback(None))
 
@@ -134,52 +117,32 @@ class Solver:
             limits = self._limits = Limits(*bounds, derivatives.unused, copies)
         return limits
 
-    def _interior_point(self, p: Array, guess: Iterate) -> tuple[list[Array], str, int]:
+    def _ipopt_for(self, p: Array, guess: Iterate) -> Any:
+        """Return IPOPT, with a tiny cost scaled up. Left as it is, any point would do for it."""
+        point = self.derivatives.at(guess.x, guess.lam, p)
+        size = np.abs(np.concatenate([point.residual[: len(guess.x)], point.hessian])).max()
+        if not 1e-100 < size < 1e-4 or "ipopt.obj_scaling_factor" in self._options:
+            return self.ipopt
+        power = 2 * round(-np.log10(size) / 2)
+        if power not in self._rescaled:
+            options = self._options | {"ipopt.obj_scaling_factor": 10.0**power}
+            self._rescaled[power] = ca.nlpsol("rescaled", "ipopt", self.ipopt.oracle(), options)
+        return self._rescaled[power]
+
+    def _interior_point(self, p: Array, guess: Iterate) -> tuple[list[Array], str]:
         (lower, upper), n = self.bounds, self.derivatives.n
         bounds = {"lbx": lower[:n], "ubx": upper[:n], "lbg": lower[n:], "ubg": upper[n:]}
         with _IPOPT:
+            ipopt = self._ipopt_for(p, guess)
             try:
-                out = self.ipopt(x0=guess.x, lam_g0=guess.lam, p=p, **bounds)
+                out = ipopt(x0=guess.x, lam_g0=guess.lam, p=p, **bounds)
             except RuntimeError as error:
                 status = str(error).strip().splitlines()[-1]
                 raise Failure(status, p, guess.x, guess.x) from error
-            stats = self.ipopt.stats()
+            stats = ipopt.stats()
         vectors = [out[key].full().ravel() for key in ("x", "g", "lam_x", "lam_g")]
         status = stats["return_status"]
         if not stats["success"] or not np.isfinite(vectors[0]).all():
             raise Failure(status, p, guess.x, vectors[0])
         status = "solved" if status == "Solve_Succeeded" else f"solved: {status}"
-        return vectors, status, stats.get("iter_count", 0)
-
-    def _newton(self, p: Array, guess: Iterate) -> Iterate:
-        """Run sequential quadratic programming with full steps, and certify a strict minimum."""
-        assert guess.sides is not None
-        derivatives, limits = self.derivatives, self._limits_at(guess, p)
-        x, lam, n = guess.x, guess.lam, derivatives.n
-        active = guess.sides[limits.index] == limits.sign
-        largest = np.inf
-        for iteration in range(1, _NEWTON_STEPS + 1):
-            point = derivatives.at(x, lam, p)
-            if not point.finite:
-                raise Breakdown("the derivatives are not finite at the solution")
-            kkt = KKT(derivatives, limits, point, active)
-            changes = kkt.changes(kkt.margins, kkt.margins, most=60 + n // 50)
-            y = kkt.step + kkt.correction(changes) if changes else kkt.step
-            size = (np.abs(y[:n]) / (1 + np.abs(x))).max()
-            active = kkt.active
-            if size <= _CONVERGED and max(changes.values(), default=0.0) <= 1e-9:
-                drift = np.abs(y[n:] - lam).max(initial=0.0)
-                if drift <= 10 * _CONVERGED * np.abs(lam).max(initial=kkt.force):
-                    if not kkt.convex:
-                        raise Breakdown("the second-order conditions do not hold")
-                    x = np.clip(x + y[:n], limits.given[0][:n], limits.given[1][:n])
-                    sides = sides_of(limits, active)
-                    return Iterate(x, y[n:], sides, kkt, method="newton", iterations=iteration)
-            if iteration > 2 and size > max(largest, _CONVERGED):
-                break
-            largest = size if iteration == 1 else max(size, largest / 2)
-            x, lam = x + y[:n], y[n:]
-            if changes:
-                active = active.copy()
-                active[list(changes)] ^= True
-        raise Breakdown("Newton's method does not converge on the solution")
+        return vectors, status

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
@@ -18,10 +19,11 @@ from procmpc.control._problem import Problem
 from procmpc.control.nmpc import NMPC
 from procmpc.control.plan import Plan
 from procmpc.errors import SolveError
+from procmpc.sensitivity._newton import Iterate
 from procmpc.sensitivity._pivoting import Breakdown
 from procmpc.sensitivity._policy import Policy
 from procmpc.sensitivity._predictor import Changes, Predictor
-from procmpc.sensitivity._solver import Failure, Iterate
+from procmpc.sensitivity._solver import Failure
 from procmpc.sensitivity.report import Report, _report
 
 
@@ -128,13 +130,14 @@ class AdvancedStepMPC(Controller):
                 f"controller must be an NMPC or a do-mpc MPC, not {type(controller).__name__}."
             )
         problem = self._problem
-        self._newton = self._nmpc._newton if self._nmpc else True
+        self._only_ipopt = self._nmpc is not None and self._nmpc._only_ipopt
         self._u_scale = problem.scale[problem.move]
         self._worker = ThreadPoolExecutor(1, "procmpc") if background else None
         derivatives = problem.solver.derivatives
         for columns in (problem.layout.x0, np.arange(derivatives.n_p)):
             derivatives.by_parameters(columns)  # Built now, so that no update has to.
         self._job: Future[_Prepared] | None = None
+        self._bounds = problem.solver.bounds  # Those that the last solve was started with.
         self._forget()
         self._started = False
 
@@ -218,6 +221,7 @@ class AdvancedStepMPC(Controller):
         n_x, guess, u_prev = len(problem.model.x), self._guess, self._u_prev
         p = problem.parameters(self._time, np.zeros(n_x), u_prev)
         prepared = _Prepared(p, p[:n_x], problem.input_range(u_prev))
+        self._bounds = problem.solver.bounds
 
         def work() -> _Prepared:  # It changes nothing that the caller's thread can see.
             try:
@@ -236,7 +240,7 @@ class AdvancedStepMPC(Controller):
     def _solve(self, p: Array, guess: Iterate | None) -> Iterate:
         problem, layout = self._problem, self._problem.layout
         guess = guess or problem.level_guess(p[layout.x0], p[layout.u_prev], self._z0, p)
-        return problem.solve(p, guess, newton=self._newton, polish=True)
+        return problem.solve(p, guess, only_ipopt=self._only_ipopt, factorise=True)
 
     @property
     def ready(self) -> bool:
@@ -348,7 +352,7 @@ class AdvancedStepMPC(Controller):
             return answer.resolved
         assert answer.prepared is not None
         assert answer.prepared.predictor is not None
-        return answer.prepared.predictor.whole(self._delta(answer), answer.changes)[0]
+        return answer.prepared.predictor.whole(self._delta(answer), answer.changes)
 
     def _finish_sample(self) -> None:
         """Go on to the next sample, if this one has been answered."""
@@ -373,9 +377,11 @@ class AdvancedStepMPC(Controller):
         problem, u = self._problem, self._u_prev
         z = self._z0 if self._guess is None else problem.first_algebraic(self._guess)
         q = problem.present(p)
-        self._launch(lambda: problem.model.step(x, u, z, q, problem.dt)[0], self._worker)
+        # The user's forecast may end here. If another sample follows, it will raise the error.
+        with contextlib.suppress(Exception):
+            self._launch(lambda: problem.model.step(x, u, z, q, problem.dt)[0], self._worker)
 
-    def make_step(self, x: ArrayLike) -> Array:
+    def make_step(self, x: ArrayLike, *, u_prev: ArrayLike | None = None) -> Array:
         """Update for a state, then predict the next one with the model and prepare for it.
 
         The first call has nothing to update, so it solves at `x`. A failure to prepare does not
@@ -385,6 +391,8 @@ class AdvancedStepMPC(Controller):
         ----------
         x : array_like or dict
             The present state.
+        u_prev : array_like or dict, optional
+            The input that was really applied, if it was not the last one returned.
 
         Returns
         -------
@@ -393,10 +401,14 @@ class AdvancedStepMPC(Controller):
         """
         problem = self._problem
         state = problem.model.x.reading(x, "The state")
+        applied = None if u_prev is None else problem.model.u.vector(u_prev, "u_prev")
         self._finish_sample()
-        bounds = problem.solver.bounds
+        if applied is not None:
+            self._u_prev = applied
         problem.refresh()
-        if (self._prepared is None and self._job is None) or problem.solver.bounds is not bounds:
+        if (
+            self._prepared is None and self._job is None
+        ) or problem.solver.bounds is not self._bounds:
             self._launch(lambda: state, None)
             if self._prepared is not None and isinstance(self._prepared.failure, Failure):
                 failure, self._prepared = self._prepared.failure, None

@@ -1,6 +1,7 @@
 """The full solve, the background step and the update, against do-mpc's ``make_step``."""
 
 from collections import defaultdict
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,8 @@ def compare(case: Case, steps: int) -> dict[str, str]:
     """Feed every controller the same noisy closed-loop states, one sample at a time."""
     mpc, exact = case.mpc(), case.mpc(**{"ipopt.tol": 1e-12})
     nmpc = None if case.scenarios else case.nmpc()
-    fast, jumpy, scout = (pm.AdvancedStepMPC(case.mpc() if i == 0 else exact) for i in range(3))
+    fast = pm.AdvancedStepMPC(case.mpc())
+    jumpy, scout = (pm.AdvancedStepMPC(exact, on_untrusted="raise") for _ in range(2))
     for controller in (fast, jumpy, scout):
         controller.reset()
     solves, rng, plant = _time_solves(fast), np.random.default_rng(0), case.plant
@@ -66,11 +68,14 @@ def compare(case: Case, steps: int) -> dict[str, str]:
         # A scout finds a jump with a few changes, so that the timed update starts with no cache.
         for controller in (scout, jumpy):
             controller.prepare(predicted, u_prev=u_prev)
-        for size in np.geomspace(1, 1000, 25):
-            scout.update(predicted + size * error)
+        with suppress(pm.SolveError):
+            for size in np.geomspace(1, 1000, 25):
+                scout.update(predicted + size * error)
+                if _changes(scout) >= FEW.start:
+                    break
             if _changes(scout) in FEW:
                 now["changes"], _ = timed(jumpy.update, predicted + size * error)
-                break
+        scout.update(x)
         jumpy.update(x)
         if k:  # The first sample starts cold, for everyone.
             times["do-mpc"].append((slow, slow))

@@ -94,6 +94,8 @@ def test_estimator_gets_measurements_and_the_input_before_them():
     assert_allclose(run.estimates["x"], run["x"][:-1])
     with pytest.raises(ValueError, match="estimate at t = 0 must be finite"):
         pm.simulate(nmpc, model, steps=5, estimator=lambda y: y * np.nan)
+    optional = pm.simulate(nmpc, model, steps=2, estimator=lambda y, gain=0.5: gain * y)
+    assert_allclose(optional.estimates["x"], optional.measurements["gauge"] / 2)
     with pytest.raises(TypeError, match="Wrap it"):
         pm.simulate(nmpc, model, steps=5, estimator=lambda y, u, q, r: y)
 
@@ -199,7 +201,7 @@ def test_result_has_names_units_and_one_time_convention():
     assert run.cost == pytest.approx(squares.sum())
     assert run.bounds["thrust"] == (-0.5, 0.5)
     with pytest.raises(ValueError, match="read-only"):
-        run.x[0, 0] = 1
+        pickle.loads(pickle.dumps(run)).x[0, 0] = 1
     with pytest.raises(ValueError, match="Did you mean 'height'"):
         run["heigth"]
 

@@ -75,7 +75,8 @@ def simulate(
         The same seed gives the same noise, whatever the controller and the length of the run.
     estimator : object or callable, optional
         Its ``make_step(y)`` or ``make_step(y, u)`` turns the measurements at each sample, and the
-        input that was in force before it, into the controller's state. Both come as columns.
+        input that was in force before it, into the controller's state. Both come as columns, and
+        u is passed only if a second argument is required.
     delay : float
         The computational delay: the time from a measurement until its input reaches the plant.
     on_failure : {"raise", "hold"}
@@ -214,7 +215,7 @@ def _estimator(estimator: Any) -> Callable[[Array, Array], Any]:
         )
 
     def estimate(y: Array, u: Array) -> Any:
-        x = method(*(y[:, None].copy(), u[:, None].copy())[: min(len(positional), 2)])
+        x = method(*(y[:, None].copy(), u[:, None].copy())[: max(len(needed), 1)])
         stats = getattr(estimator, "solver_stats", {})
         if not stats.get("success", True):  # do-mpc's MHE returns an estimate whatever happened.
             status = stats["return_status"]

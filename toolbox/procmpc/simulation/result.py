@@ -90,6 +90,10 @@ class Result:
                 if isinstance(array, np.ndarray):
                     array.flags.writeable = False
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
     @property
     def _signals(self) -> dict[str, Array]:
         own = dict(zip(self.states + self.inputs, [*self.x.T, *self.u.T], strict=True))

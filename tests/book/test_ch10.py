@@ -54,6 +54,30 @@ def test_a_slow_lp_swings_with_the_tight_limit_only(book, every):
         assert np.ptp(tight) > 0.05
 
 
+def test_the_tight_limit_takes_the_place_of_the_limit_on_u1(book):
+    true = book["lp"].replace(gain=book["column"])
+    loose, tight = (true.replace(y_min=[-0.005, -0.005, limit]).solve() for limit in (-0.5, -0.4))
+    assert_allclose(np.abs([loose.y[:2], tight.y[:2]]), 0.005)
+    assert_allclose([loose.u[0], tight.y[2]], [0.5, -0.4])
+    assert loose.y[2] > -0.49
+    assert np.abs(tight.u).max() < 0.49
+
+
+def test_the_panel_shows_the_target_that_each_slow_lp_moves(book):
+    run = book["operate"](60, -0.4)
+    view = book["figures"].RunWithTargets({"u3": None})
+    view.render(run)
+    (target,) = (line for line in view.axes[0].lines if line.get_linestyle() == "--")
+    assert_allclose(target.get_ydata(), run.setpoints["u3"])
+    assert np.abs(np.diff(target.get_ydata()[30::60])).min() > 0.1
+
+
+@pytest.mark.parametrize("gain", np.arange(3, 13) / 20)
+def test_the_published_classes(book, gain):
+    found = [pm.classify(book["small_passes"](gain, update)) for update in ("setpoint", "model")]
+    assert found == ["chattering" if gain > 0.5 else "settling", "settling"]
+
+
 def test_the_set_point_bias_stalls_or_chatters(book):
     passes = book["small_passes"]
     assert_allclose(passes(0.35, "setpoint").y, 0.35)

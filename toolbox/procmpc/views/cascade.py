@@ -14,8 +14,9 @@ from matplotlib.ticker import MaxNLocator
 
 from procmpc.cascade.passes import FixedPoint, Passes
 from procmpc.cascade.studies import BehaviourMap
+from procmpc.simulation.result import Result
 from procmpc.views._sketch import Sketch
-from procmpc.views.runs import BOUND, SETPOINT
+from procmpc.views.runs import BOUND, SETPOINT, Runs
 from procmpc.views.style import COLORS, styled
 from procmpc.views.view import Picture, View
 
@@ -80,6 +81,24 @@ def diagram() -> Picture:
     return pen.finish("The LP sets the targets of the MPC, and the bias feeds back to both")
 
 
+def paths(plant: Any) -> Picture:
+    """Return a sketch of a two-by-two `TransferMatrix`, with each path's gain and time constant."""
+    pen = Sketch(9, 2.2)
+    heights = (1.75, 0.45)
+    for n, y in enumerate(heights, 1):
+        pen.write(2.2, y, f"$u_{n}$", "right", color=COLORS["vermilion"], fontsize=13)
+        pen.write(6.8, y, f"$y_{n}$", color=COLORS["blue"], fontsize=13)
+    for i, j in np.ndindex(2, 2):
+        start, end = heights[j], heights[i]
+        inset = 0.1 * (end - start)
+        pen.arrow((2.3, start + inset), (6.7, end - inset))
+        along = 0.5 if i == j else 0.25
+        x, y = 2.3 + 4.4 * along, start + inset + along * (end - start - 2 * inset)
+        words = f"gain {plant.gain[i, j]:g}, τ = {plant.tau[i, j]:g}".replace("-", "−")
+        pen.write(x, y, words, "center", bbox={"facecolor": "#DCEEF8", "linewidth": 0})
+    return pen.finish("Each input reaches each output through a first-order lag")
+
+
 def _markers(line: Callable[..., Any], chart: BehaviourMap) -> None:
     across, up, *_ = *chart.grid.values(), np.zeros(1)
     x, y = np.meshgrid(across, up, indexing="ij")
@@ -140,6 +159,16 @@ class Maps(View):
         return " ".join(readings)
 
 
+class RunWithTargets(Runs):
+    """A run of the cascade, as in `Runs`, with the targets of the inputs dashed as well."""
+
+    def _guides(self, ax: Axes, run: Result, name: str) -> None:
+        super()._guides(ax, run, name)
+        if name in run.inputs and name in run.setpoints:
+            aim = run.setpoints[name]
+            self.line(ax, "target", run.t[: len(aim)], aim, drawstyle="steps-post", **SETPOINT)
+
+
 class PassByPass(View):
     """Targets and steady states against the number of the pass.
 
@@ -191,17 +220,22 @@ class RestingPoint(View):
         The corners of the region that the outputs can reach, in order round it.
     nearest : array_like
         The point of that region which is nearest the set point.
+    nearest_input : float
+        The first input at that point.
     input_range : (float, float)
         The limits of the axis for the first input.
     """
 
-    def __init__(self, corners: Any, nearest: Sequence[float], input_range: Any) -> None:
+    def __init__(
+        self, corners: Any, nearest: Sequence[float], nearest_input: float, input_range: Any
+    ) -> None:
         super().__init__(1, 2, size=(9, 3.8))
         plane, plan = self.axes
         plane.fill(*np.transpose(corners), color=COLORS["sky"], alpha=0.2, lw=0, label="reachable")
         ring: dict[str, Any] = {"ms": 11, "mfc": "none", "color": COLORS["vermilion"]}
         plane.plot(*nearest, "o", label="nearest point", **ring)
         plane.set(xlim=(0.25, 0.9), ylim=(0.25, 0.85), xlabel="y1", ylabel="y2", aspect="equal")
+        plan.axhline(nearest_input, label="nearest point", **BOUND | {"color": ring["color"]})
         plan.set(xlim=(-3, 6), ylim=input_range, xlabel="samples from now", ylabel="u1")
 
     def draw(self, result: Any) -> str:
@@ -216,6 +250,6 @@ class RestingPoint(View):
         self.line(plan, "past", [-3, 1], [u, u], color=COLORS["blue"], label="applied", zorder=3)
         stairs = {"color": COLORS["orange"], "drawstyle": "steps-post", "label": "planned"}
         self.line(plan, "plan", [*range(len(planned)), 6], [*planned, planned[-1]], **stairs)
-        plan.legend(loc="upper right", ncols=2)
+        plan.legend(loc="lower left")
         change = round(planned[-1] - u, 4) + 0.0
         return f"At rest u1 = {u:.4f}. The later moves of every plan add up to {change:.4f}."

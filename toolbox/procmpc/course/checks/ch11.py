@@ -14,8 +14,11 @@ def one_move(answer: Any) -> str:
     plant = pm.TransferMatrix([[0.3, 0.4], [-0.2, 0.5]], [[3.0, 3.0], [1.5, 3.0]])
     mpc = pm.LinearMPC(plant, dt=0.3, horizon=50, moves=1, u_min=-0.5, u_max=1, y_set=0.8)
     hint = "The output y comes from the gains K, but the error is weighted by the average of K_i."
+    two_moves = pm.closed_loop_steady_state(mpc.replace(moves=2), plant).u[0]
+    if isinstance(answer, float) and abs(answer - two_moves) < 1e-3:
+        hint = "That is where two planned moves end. Proposition 11.1 is about one."
     expect_close(answer, pm.closed_loop_steady_state(mpc, plant).u[0], hint, atol=1e-3)
-    return "The nearest point has u1 = 0.462, so this controller errs on the other side."
+    return "The nearest point has u1 = 0.462, so one planned move ends too low and two too high."
 
 
 @exercise("11.2")

@@ -4,22 +4,17 @@ import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-import psutil
 
 import procmpc as pm
 from benchmarks import problems
-from benchmarks.measure import duration, figure, table, timed
-
-
-def _megabytes() -> float:
-    return psutil.Process().memory_info().rss / 2**20
+from benchmarks.measure import duration, figure, peak_megabytes, table, timed
 
 
 def _measure(name: str, horizon: int, steps: int) -> dict[str, float]:
     """Build and run one controller. It needs a process of its own, for the memory."""
     make, rng = getattr(problems, name), np.random.default_rng(0)
     pm.AdvancedStepMPC(make(1).nmpc()).make_step(make(1).plant.x0)  # Load every library.
-    case, before = make(horizon), _megabytes()
+    case, before = make(horizon), peak_megabytes()
     building, fast = timed(lambda: pm.AdvancedStepMPC(case.nmpc()))
     predicted, preparing, updating = case.plant.x0, [], []
     for _ in range(steps):
@@ -32,7 +27,7 @@ def _measure(name: str, horizon: int, steps: int) -> dict[str, float]:
         "Building": building,
         "`prepare`": float(np.median(preparing)),
         "`update`": float(np.median(updating)),
-        "Resident memory": _megabytes() - before,
+        "Peak memory": peak_megabytes() - before,
     }
 
 
@@ -47,7 +42,7 @@ def run(quick: bool) -> None:
             )
         rows = {}
         for row, small in short.items():
-            show = (lambda size: f"{size:.0f} MB") if row == "Resident memory" else duration
+            show = (lambda size: f"{size:.0f} MB") if row == "Peak memory" else duration
             rows[row] = (
                 f"{show(small)} → {show(long[row])}: {figure(long[row] / max(small, 1e-9))}×"
             )

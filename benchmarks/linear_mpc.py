@@ -8,8 +8,7 @@ import casadi as ca
 import numpy as np
 
 import procmpc as pm
-from benchmarks.horizon import _peak_megabytes
-from benchmarks.measure import duration, speedup, table, timed
+from benchmarks.measure import duration, peak_megabytes, speedup, table, timed
 from procmpc import do_mpc
 
 DT, HORIZON, MOVES, MOVE_WEIGHT = 0.3, 50, 2, 4.0
@@ -94,10 +93,10 @@ def _large(outputs: int, inputs: int, steps: int) -> dict[str, str]:
         model, u_cost=rng.normal(size=inputs), u_min=-1, u_max=1, y_min=-0.9, y_max=0.9
     )
     options = {"move_weight": 10, "du_max": 0.1, "u_min": -1, "u_max": 1, "y_min": -1, "y_max": 1}
-    before = _peak_megabytes()
+    before = peak_megabytes()
     building, mpc = timed(lambda: pm.LinearMPC(model, dt=1, horizon=60, moves=5, **options))
     run = pm.simulate(pm.Cascade(lp, mpc), plant, steps=steps, progress=False)
-    running = _peak_megabytes() - before
+    running = peak_megabytes() - before
     target = lp.solve()
     resting, _ = timed(
         lambda: pm.closed_loop_steady_state(mpc, plant, y_set=target.y, u_target=target.u)
@@ -116,7 +115,7 @@ def run(quick: bool) -> None:
     table("Linear MPC on the same noisy measurements", {"Case 4.3": _case_43(5 if quick else 200)})
     size = (6, 3, 5) if quick else (60, 30, 200)
     # On Linux a spawned process starts with its parent's peak memory, which would hide its own.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         rows = pool.submit(_large, *size).result()
     title = "A dense random plant with dead times; horizon 60, 5 moves, every signal limited"
     table(title, {f"{size[0]} outputs × {size[1]} inputs": rows})

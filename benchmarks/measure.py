@@ -1,8 +1,10 @@
 """Stopwatches and tables."""
 
 import gc
+import re
 import time
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,13 @@ def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
         return time.perf_counter() - start, result
     finally:
         gc.enable()
+
+
+def peak_megabytes() -> float:
+    """Return this process's peak memory, on Linux. That of getrusage includes the parent's."""
+    status = Path("/proc/self/status")
+    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return int(found[1]) / 1024 if found else np.nan
 
 
 def duration(seconds: float) -> str:

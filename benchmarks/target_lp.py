@@ -1,15 +1,13 @@
 """A target LP's re-solve against SciPy's linprog, and the time and memory of its sensitivity."""
 
 import multiprocessing
-import re
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import numpy as np
 from scipy.optimize import linprog
 
 import procmpc as pm
-from benchmarks.measure import duration, figure, table, timed
+from benchmarks.measure import duration, figure, peak_megabytes, table, timed
 
 _LIMITS = {"y_min": -1, "y_max": 1, "u_min": -0.5, "u_max": 0.5}
 _NOISE = 0.02
@@ -57,17 +55,10 @@ def _speed(outputs: int, inputs: int, count: int) -> dict[str, str]:
     return rows
 
 
-def _peak_megabytes() -> float:
-    """Return this process's peak memory, on Linux. That of getrusage includes the parent's."""
-    status = Path("/proc/self/status")
-    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
-    return int(found[1]) / 1024 if found else np.nan
-
-
 def _analysis(outputs: int, inputs: int, repeats: int) -> dict[str, str]:
     """Time each analysis on a new LP. It needs a process of its own, for the peak memory."""
     _plant(2, 2)[0].sensitivity(noise=_NOISE)  # Load every library.
-    before = _peak_megabytes()
+    before = peak_megabytes()
     lp, bias = _plant(outputs, inputs)
     window = bias[:2, None] + [-0.5, 0.5]
     jobs = {
@@ -82,7 +73,7 @@ def _analysis(outputs: int, inputs: int, repeats: int) -> dict[str, str]:
         rows[name] = duration(np.median(seconds))
         if pieces := getattr(results[0], "regions", None) or getattr(results[0], "tied", ()):
             rows[name] += f", {len(pieces)} pieces"
-    rows["Peak memory beyond the libraries'"] = f"{_peak_megabytes() - before:.1f} MB"
+    rows["Peak memory beyond the libraries'"] = f"{peak_megabytes() - before:.1f} MB"
     return rows
 
 

@@ -202,3 +202,15 @@ def test_bad_options_are_refused(options, error, words):
 def test_bad_calls_are_refused(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+def test_a_soft_limit_with_next_to_no_price_does_not_make_the_solver_cycle():
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        shape = (2, 2)
+        gain, tau = 1e-4 * rng.normal(size=shape), rng.uniform(1, 5, shape)
+        plant = pm.TransferMatrix(gain, tau, rng.uniform(0, 2, shape))
+        limits = {"u_min": -1, "u_max": 1, "du_max": 0.02, "y_min": -2e-5, "y_max": 2e-5}
+        weights = {"input_weight": 1, "move_weight": 1, "soft": 10}
+        mpc = pm.LinearMPC(plant, dt=1, horizon=15, moves=3, u_target=0.7, **limits, **weights)
+        assert pm.simulate(mpc, plant, steps=60).u[-1] == pytest.approx(0.7, abs=1e-3)

@@ -197,6 +197,95 @@ def test_a_loop_can_stick_anywhere_on_a_stretch_of_an_output_limit():
         pm.closed_loop_steady_state(mpc, plant, guess=[0.5, 0.5])
 
 
+def in_units(u, y, cost=1.0):
+    """Return one loop with its inputs, outputs and cost multiplied by some factors."""
+    u, y = np.broadcast_to(u, 2), np.broadcast_to(y, 2)
+    plant, model = (each.with_gain(each.gain * y[:, None] / u) for each in (PLANT_42, MODEL_43))
+    limits = {"u_min": -0.5 * u, "u_max": u, "y_min": -y, "y_max": [1, 0.3] * y}
+    weights = {"output_weight": cost / y**2, "move_weight": 4 * cost / u**2}
+    mpc = controller(model, du_max=0.1 * u, y_set=[0.8, 0.3] * y, **limits, **weights)
+    return mpc, plant, pm.TargetLP(model, y_cost=[-1, -2] / y, u_cost=[1, 0] / u, **limits)
+
+
+@pytest.mark.parametrize(
+    ("u", "y", "cost"),
+    [(1e4, 1, 1), (1e-5, 1, 1), (1, 1e-4, 1), (1, 1e5, 1e10), ([1e4, 1e-3], [1e-4, 1e3], 1)],
+)
+def test_engineering_units_change_nothing(u, y, cost):
+    (mpc, plant, lp), (plain, plain_plant, plain_lp) = in_units(u, y, cost), in_units(1, 1)
+    run = pm.simulate(plain, plain_plant, steps=600)
+    assert_allclose(pm.simulate(mpc, plant, steps=60).u / u, run.u[:60], atol=1e-8)
+    for method in ("root", "kkt"):
+        rest = pm.closed_loop_steady_state(mpc, plant, method=method)
+        assert_allclose(rest.u / u, run.u[-1], atol=1e-6)
+    point = pm.Cascade(lp, mpc).fixed_point(plant)
+    expected = pm.Cascade(plain_lp, plain).fixed_point(plain_plant)
+    assert_allclose(point.u / u, expected.u, atol=1e-7)
+    assert_allclose(point.eigenvalues, expected.eigenvalues, atol=1e-6)
+
+
+def test_small_signals_rest_on_their_limit_and_show_in_the_repr():
+    tank = pm.TransferMatrix(1e-4, 3)
+    mpc = controller(tank, move_weight=1e-8, y_max=2e-5, y_set=3e-5)
+    assert repr(pm.closed_loop_steady_state(mpc, tank)) == "SteadyState(u=[0.2], y=[2e-05])"
+    tank = pm.TransferMatrix(1e6, 3)
+    assert "u=[5e-07]" in repr(pm.closed_loop_steady_state(controller(tank), tank, y_set=0.5))
+
+
+@both_methods
+def test_a_huge_limit_is_no_limit(method):
+    mpc = controller(PLANT_42, move_weight=4, u_min=-1e20, u_max=1e20, y_set=0.3)
+    assert_allclose(pm.closed_loop_steady_state(mpc, PLANT_42, method=method).y, 0.3)
+
+
+def test_a_loop_that_settles_on_an_output_limit_is_not_called_unstable():
+    plant = pm.TransferMatrix(2, 2, 0.7)
+    mpc = pm.LinearMPC(
+        plant.with_gain(2.5), dt=1, horizon=15, moves=2, move_weight=1, y_max=1, y_set=1.5
+    )
+    rest = pm.closed_loop_steady_state(mpc, plant)
+    assert_allclose(rest.u, pm.simulate(mpc, plant, steps=300, u0=0.499).u[-1], atol=1e-8)
+    assert rest.y == pytest.approx(1)
+
+
+def test_a_stretch_of_a_broken_soft_limit_is_not_called_a_failed_search():
+    rng = np.random.default_rng(0)
+    for _ in range(40):  # The slope there is pure rounding, which differs from loop to loop.
+        plant = pm.TransferMatrix(2, rng.uniform(1, 10), rng.uniform(0, 3))
+        limits = {"u_min": -2, "u_max": 2, "y_max": 1, "soft": 1}
+        mpc = pm.LinearMPC(plant, dt=1, horizon=20, moves=2, move_weight=1, **limits)
+        with pytest.raises(pm.SolveError, match="not unique"):
+            pm.closed_loop_steady_state(mpc, plant, y_set=1.5)
+
+
+def test_a_root_at_the_end_of_a_stretch_is_not_unique():
+    plant = pm.TransferMatrix([-1.888, -0.044], [1.306, 2.662], [1.979, 0.334])
+    mpc = pm.LinearMPC(
+        plant.with_gain([-2.246, -0.037]),
+        dt=1,
+        horizon=15,
+        moves=2,
+        move_weight=0.05,
+        input_weight=[0.2, 0],
+        u_min=-1,
+        u_max=1,
+        y_min=-0.8,
+        y_set=-1.662,
+        u_target=0.39,
+    )
+    for u2 in (1, 0.9):
+        u0 = [(0.8 - 0.044 * u2) / 1.888, u2]
+        assert_allclose(pm.simulate(mpc, plant, steps=20, u0=u0).u[-1], u0, atol=1e-8)
+    with pytest.raises(pm.SolveError, match="stretch of an output limit"):
+        pm.closed_loop_steady_state(mpc, plant)
+
+
+def test_a_dead_time_beyond_the_horizon_is_named():
+    plant = pm.TransferMatrix(1, 1, 20)
+    with pytest.raises(pm.SolveError, match="Lengthen the horizon"):
+        pm.closed_loop_steady_state(controller(plant, move_weight=1), plant)
+
+
 def test_the_result_is_a_frozen_table_and_the_controller_is_untouched():
     mpc = controller(MODEL_43, move_weight=4)
     rest = pm.closed_loop_steady_state(mpc, PLANT_42, y_set={"y1": 0.2}, disturbance={"y2": 0.1})

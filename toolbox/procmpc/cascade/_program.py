@@ -13,6 +13,9 @@ from procmpc.errors import SolveError
 
 _STATUS = {-1: "infeasible", -2: "cycling", -3: "unbounded", -4: "iteration limit"}
 _FAR = 1e30  # DAQP's infinity
+_NO_LIMIT = 1e20
+_TOLERANCES = (1e-10, 1e-8, 1e-6)  # Nearly parallel limits can make DAQP cycle at the tightest.
+_COARSEST = 100.0  # Keeps the tolerances tight when a huge number stands for no limit.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,10 +36,15 @@ class Tuning:
 
 
 class Solution(NamedTuple):
-    """The moves followed by the slacks, and a multiplier for each limit."""
+    """The moves followed by the slacks, and a multiplier for each limit, all of them scaled."""
 
     z: Array
     multipliers: Array
+
+
+def _binary(value: Any) -> Array:
+    """Return the nearest power of two."""
+    return np.exp2(np.round(np.log2(value)))
 
 
 class Program:
@@ -45,15 +53,20 @@ class Program:
     The unknowns z are the moves, a move at a time, and then a slack for each soft output. The data
     v are the free response, the previous input, the set points, the input targets and a zero.
 
+    All but `dynamic` are scaled, so that no tolerance depends on the engineering units: multiply z
+    by `unit`, and v by `data_unit`, to return to those.
+
     Parameters
     ----------
     steps : ndarray, shape (horizon, outputs, inputs)
         The step response.
     tuning : Tuning
         The weights and limits.
+    priced : bool
+        Whether to soften the hard output limits, at a price that holds them wherever they can hold.
     """
 
-    def __init__(self, steps: Array, tuning: Tuning) -> None:
+    def __init__(self, steps: Array, tuning: Tuning, *, priced: bool = False) -> None:
         self.tuning = t = tuning
         (horizon, p, m), moves = steps.shape, len(t.du_max)
         n, ahead = moves * m, horizon * p
@@ -65,7 +78,8 @@ class Program:
         total = np.kron(np.tri(moves), np.eye(m))  # From moves to inputs.
 
         limited = np.isfinite(t.y_min) | np.isfinite(t.y_max)
-        self.softened = np.flatnonzero(limited & (t.soft > 0))
+        soft = (t.soft > 0) | priced
+        self.softened = np.flatnonzero(limited & soft)
         k, prices = len(self.softened), t.soft[self.softened]
         by_output = 2 * G.T * np.tile(t.output_weight, horizon)
         lasts = np.append(np.ones(moves - 1), horizon - moves + 1)  # The last input is held.
@@ -82,9 +96,9 @@ class Program:
         output = np.arange(ahead) % p
         size = np.abs(G).max(axis=1)
         reached = size > 1e-9 * size.reshape(horizon, p).max(axis=0)[output]
-        hard = np.flatnonzero(reached & (limited & (t.soft == 0))[output])
-        low = np.flatnonzero(reached & (np.isfinite(t.y_min) & (t.soft > 0))[output])
-        high = np.flatnonzero(reached & (np.isfinite(t.y_max) & (t.soft > 0))[output])
+        hard = np.flatnonzero(reached & (limited & ~soft)[output])
+        low = np.flatnonzero(reached & (np.isfinite(t.y_min) & soft)[output])
+        high = np.flatnonzero(reached & (np.isfinite(t.y_max) & soft)[output])
         held = np.flatnonzero(np.tile(np.isfinite(t.u_min) | np.isfinite(t.u_max), moves))
         rows = np.concatenate([hard, low, high])
         sign = np.repeat([0.0, 1.0, -1.0], [len(hard), len(low), len(high)])
@@ -97,8 +111,42 @@ class Program:
         rate = t.du_max.ravel()
         lower = np.concatenate([-rate, np.zeros(k), t.u_min[held % m], y_min])
         upper = np.concatenate([rate, np.full(k, np.inf), t.u_max[held % m], y_max])
-        self.lower, self.upper = np.maximum(lower, -_FAR), np.minimum(upper, _FAR)
+
+        cost, reach = self._choose_units(steps)
+        u, y = self.u_unit, self.y_unit
+        slack, cheap = y[self.softened], prices > 0  # A cheap slack must not flatten the Hessian.
+        slack[cheap] = np.maximum(slack[cheap], _binary(np.sqrt(cost / prices[cheap])))
+        self.unit = unit = np.append(np.tile(u, moves), slack)
+        self.data_unit = np.concatenate([np.tile(y, horizon), u, y, u, [1.0]])
+        by_limit = np.append(unit, self.data_unit[self.source[n + k :]])
+        self.H *= unit * unit[:, None] / cost
+        self.F *= self.data_unit * unit[:, None] / cost
+        self.A *= unit / by_limit[n + k :, None]
+        self.price *= unit / cost
+        self.lower = np.where(lower > -_NO_LIMIT, lower / by_limit, -_FAR)
+        self.upper = np.where(upper < _NO_LIMIT, upper / by_limit, _FAR)
+        eased = n + np.flatnonzero(prices == 0)
+        self.H[eased, eased], self.price[eased] = 2e4, 1e4 * reach
         self._solver: Any = None
+
+    def _choose_units(self, steps: Array) -> tuple[float, float]:
+        """Set the signals' units, and return the cost's unit and the size of a scaled limit.
+
+        A unit of any input costs about the same, and moves no output by much more than its unit.
+        The limits set the overall size. Units are powers of two, so scaling rounds nothing.
+        """
+        t = self.tuning
+        u = 1 / np.sqrt(np.diag(self.H)[: len(t.inputs)])
+        y = (np.abs(steps).max(axis=0) * u).max(axis=1)
+        limits = np.abs([np.append(t.u_min, t.y_min), np.append(t.u_max, t.y_max)])
+        sizes, units = np.where(limits < _NO_LIMIT, limits, 0.0).max(axis=0), np.append(u, y)
+        known = (sizes > 0) & (units > 0)
+        ratios = np.sort(sizes[known] / units[known])
+        typical = ratios[(len(ratios) - 1) // 2] if len(ratios) else 1 / u.min()
+        size = min(typical, _COARSEST / u.min())
+        rounded = _binary(np.where(units > 0, size * units, 1.0))
+        self.u_unit, self.y_unit = np.split(rounded, [len(u)])
+        return float(_binary(size) ** 2), float(typical / size)
 
     def _check_curvature(self, n: int) -> None:
         scale = np.sqrt(np.diag(self.H)[:n])
@@ -129,14 +177,17 @@ class Program:
                 if flag > 0:
                     return Solution(z, info["lam"])
             self._solver = None  # A warm start can fail where a cold one does not.
-        solver = daqp.Model()
-        solver.settings = {"primal_tol": 1e-10}
-        flag = solver.setup(self.H, f, self.A, upper, lower)[0]
-        if flag >= 0:
-            z, _, flag, info = solver.solve()
-            if flag > 0:
-                self._solver = solver
-                return Solution(z, info["lam"])
+        for tolerance in _TOLERANCES:
+            solver = daqp.Model()
+            solver.settings = {"primal_tol": tolerance}
+            flag = solver.setup(self.H, f, self.A, upper, lower)[0]
+            if flag >= 0:
+                z, _, flag, info = solver.solve()
+                if flag > 0:
+                    self._solver = solver if tolerance == _TOLERANCES[0] else None
+                    return Solution(z, info["lam"])
+            if _STATUS.get(flag) not in ("cycling", "iteration limit"):
+                break
         status = _STATUS.get(flag, f"DAQP exit flag {flag}")
         raise SolveError(f"The MPC's quadratic program failed: {status}.", status)
 

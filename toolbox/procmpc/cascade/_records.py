@@ -10,6 +10,11 @@ import numpy as np
 from procmpc._checks import Array
 
 
+def _small(value: float) -> str:
+    """Write a value that five decimals would hide, unless it is mere rounding."""
+    return f"{value:.5g}" if 1e-8 < abs(value) < 1e-4 else ""
+
+
 class Record:
     """A result whose arrays are read-only, and which a notebook shows as a table."""
 
@@ -24,7 +29,7 @@ class Record:
 
     @staticmethod
     def _short(values: Array) -> str:
-        shown = [f"{value + 0.0:g}" for value in values[:6].round(5)]
+        shown = [_small(value) or f"{value.round(5) + 0.0:g}" for value in values[:6]]
         return f"[{', '.join(shown + ['...'] * (len(values) > 6))}]"
 
     def _repr_html_(self) -> str:

@@ -17,10 +17,11 @@ from procmpc.errors import SolveError
 
 _LARGEST_DENSE = 500  # states
 _LARGEST_SEARCH = 200_000  # entries in the gradients of the limits
+_NUDGE = 1e-5  # of a scaled signal
 
 
 class Point(NamedTuple):
-    """The controller's answer when the plant has come to rest under the input `u`."""
+    """The controller's answer when the plant has come to rest under the scaled input `u`."""
 
     u: Array
     move: Array
@@ -33,6 +34,9 @@ class Rest:
 
     At rest the free response is flat, at the measured output, whatever the model. So the QP's data
     are affine in the input, and its first move is piecewise affine. The roots are steady states.
+
+    `aim`, `response` and the messages are in engineering units. The rest is in the QP's scaled
+    units, and an input returns from those when multiplied by `unit`.
     """
 
     def __init__(self, mpc: LinearMPC, plant: Any, *, output_limits: bool = True) -> None:
@@ -46,14 +50,15 @@ class Rest:
         rates[0] = np.inf
         # Likewise, pricing the hard output limits lets the search pass outside them.
         self._hard = t.soft == 0
-        price = 1e4 * max(t.output_weight.max(), t.input_weight.max(), t.move_weight.max())
-        soft = np.where(self._hard, price * mpc.horizon, t.soft)
         if not output_limits:
-            t = dataclasses.replace(t, y_min=np.full_like(soft, -np.inf), y_max=soft + np.inf)
-        self.program = Program(mpc._steps, dataclasses.replace(t, du_max=rates, soft=soft))
+            t = dataclasses.replace(t, y_min=t.soft - np.inf, y_max=t.soft + np.inf)
+        self.program = Program(mpc._steps, dataclasses.replace(t, du_max=rates), priced=True)
+        self.unit = self.program.u_unit
+        self._low, self._high = t.u_min / self.unit, t.u_max / self.unit
         self.by_input = np.zeros((self.program.F.shape[1], self._m))
         self.by_input[self.program.free] = self.gain[mpc._output_of]
         self.by_input[self.program.previous] = np.eye(self._m)
+        self.by_input *= self.unit / self.program.data_unit[:, None]
         self._radii: dict[bytes, float] = {}
         # Far from a root, a large QP with many broken output limits takes seconds. So the long
         # stretches of a search are made without those limits, and only its end with them.
@@ -63,13 +68,14 @@ class Rest:
     def aim(self, y_set: Array, u_target: Array, disturbance: Array) -> None:
         """Set what the controller aims at, and what is added to the plant's outputs."""
         free = disturbance[self.mpc._output_of]
-        self.base = np.concatenate([free, np.zeros(self._m), y_set, u_target, [0.0]])
+        base = np.concatenate([free, np.zeros(self._m), y_set, u_target, [0.0]])
+        self.base = base / self.program.data_unit
         if self._scout:
             self._scout.aim(y_set, u_target, disturbance)
 
     def clip(self, u: Array) -> Array:
         """Return the nearest input within the limits."""
-        return np.clip(u, self.mpc._tuning.u_min, self.mpc._tuning.u_max)
+        return np.clip(u, self._low, self._high)
 
     def at(self, u: Array) -> Point:
         """Solve the controller's QP."""
@@ -93,8 +99,18 @@ class Rest:
         """Return a root, from a start that may be far away."""
         if self._scout:
             with contextlib.suppress(SolveError):
-                start = self._scout.newton(start).u
+                start = self._explore(start)
         return self.newton(start)
+
+    def _explore(self, start: Array, iterations: int = 400) -> Array:
+        """Return the input at a root, which for a large QP ignores the output limits."""
+        scout = self._scout or self
+        ratio = self.unit / scout.unit
+        return scout.newton(start * ratio, iterations).u / ratio
+
+    def _written(self, u: Array) -> str:
+        """Return a scaled input as a message shows it."""
+        return f"[{', '.join(f'{value:.5g}' for value in u.round(9) * self.unit + 0.0)}]"
 
     def newton(self, start: Array, iterations: int = 400) -> Point:
         """Return a root.
@@ -106,7 +122,9 @@ class Rest:
         for _ in range(iterations):
             size, scale = np.linalg.norm(point.move), 1 + np.abs(point.u).max()
             jacobian = self.slopes(point) @ self.by_input
-            step = np.linalg.lstsq(jacobian, -point.move, rcond=1e-11)[0]
+            left, values, right = np.linalg.svd(jacobian)
+            kept = values > 1e-11 * max(values[0], 1e-2)  # On a plateau, all of it is rounding.
+            step = -right[kept].T @ (point.move @ left[:, kept] / values[kept])
             if size < 1e-10 * scale and np.abs(step).max() < 1e-8 * scale:
                 return point
             if scale > 1e9:
@@ -116,6 +134,8 @@ class Rest:
                 if np.linalg.norm(trial.move) < 0.9 * size:
                     point = trial
                     continue
+                if size < 1e-10 * scale and np.abs(step).max() < 1e-6 * scale:
+                    return point  # Rounding in a badly conditioned QP allows no better.
                 stride = min(stride, 4.0)
             step = np.linalg.lstsq(np.eye(self._m) / stride - jacobian, point.move)[0]
             trial = self.at(self.clip(point.u + step))
@@ -128,6 +148,11 @@ class Rest:
             "No steady state was found. The loop may have none; simulate it to see.", "no root"
         )
 
+    def _limited_output(self) -> Indices:
+        """Return the output to which each limit belongs, or -1."""
+        source = self.program.source
+        return np.where(source < self.program.free.stop, source % len(self.mpc.outputs), -1)
+
     def _slide(self, point: Point) -> Array:
         """Return how far the root can slide along the output limits on which it rests.
 
@@ -135,8 +160,7 @@ class Rest:
         the optimality conditions may hold on a whole segment. Two LPs look for its ends.
         """
         program, m, (z, multipliers) = self.program, self._m, point.solution
-        active, p = self.active(point), len(self.mpc.outputs)
-        output = np.where(program.source < program.free.stop, program.source % p, -1)
+        active, output = self.active(point), self._limited_output()
         if (output[active] < 0).all():
             return np.zeros(m)
         value = np.append(z, program.A @ z) + point.data[program.source]
@@ -173,9 +197,9 @@ class Rest:
 
     def _refuse_rivals(self, start: Array) -> None:
         """Raise if a different root is reached from some corner of the input limits."""
-        t, far = self.mpc._tuning, 10 * (1 + np.abs(start))
-        low = np.where(np.isfinite(t.u_min), t.u_min, start - far)
-        high = np.where(np.isfinite(t.u_max), t.u_max, start + far)
+        far = 10 * (1 + np.abs(start))
+        low = np.where(self._low > -1e8, self._low, start - far)
+        high = np.where(self._high < 1e8, self._high, start + far)
         if self._m <= 3:
             corners = np.array(list(np.ndindex((2,) * self._m)))
         else:
@@ -183,17 +207,17 @@ class Rest:
             corners = np.vstack([corners, 1 - corners])
         for corner in corners:
             try:
-                point = (self._scout or self).newton(np.where(corner, high, low), 60)
+                u = self._explore(np.where(corner, high, low), 60)
             except SolveError:
                 continue
-            apart = np.abs(point.u - start).max() > 1e-5 * (1 + np.abs(start).max())
+            apart = np.abs(u - start).max() > 1e-5 * (1 + np.abs(start).max())
             if not apart:
                 continue
-            point = self.at(point.u)
+            point = self.at(u)
             if np.abs(point.move).max() < 1e-8 and not self._breach(point)[1]:
                 raise SolveError(
                     f"The steady state is not unique: the loop is at rest at u = "
-                    f"{start.round(5).tolist()} and at {point.u.round(5).tolist()}. Simulate to "
+                    f"{self._written(start)} and at {self._written(u)}. Simulate to "
                     "see which it reaches.",
                     "not unique",
                 )
@@ -204,7 +228,8 @@ class Rest:
         slack = np.zeros(len(self._hard))
         slack[softened] = point.solution.z[self.program.dynamic.shape[1] :]
         slack = np.where(self._hard & (slack > 1e-7), slack, 0.0)
-        return self.mpc.outputs[slack.argmax()], float(slack.max())
+        worst = slack.argmax()
+        return self.mpc.outputs[worst], float(slack[worst] * self.program.y_unit[worst])
 
     def verify(self, point: Point, *, alone: bool = True) -> float:
         """Return the largest pole's radius at a root, or raise if the loop cannot rest there.
@@ -221,10 +246,10 @@ class Rest:
             )
         slide = self._slide(point)
         if slide.max() > 1e-6 * (1 + np.abs(point.u).max()):
-            name = self.mpc.inputs[slide.argmax()]
+            name, length = self.mpc.inputs[slide.argmax()], (slide * self.unit)[slide.argmax()]
             raise SolveError(
                 "The steady state is not unique: the loop can stick anywhere on a stretch of an "
-                f"output limit, over which {name} changes by {slide.max():.3g}. Keep the set "
+                f"output limit, over which {name} changes by {length:.3g}. Keep the set "
                 "points within the limits, or simulate.",
                 "not unique",
                 culprit=name,
@@ -234,25 +259,71 @@ class Rest:
             slopes = self.slopes(point)
             _, values, directions = np.linalg.svd(slopes @ self.by_input)
             if values[-1] < 1e-10 * max(values[0], 1.0):
-                name = self.mpc.inputs[np.abs(directions[-1]).argmax()]
+                j = np.abs(directions[-1]).argmax()
+                name, advice = self.mpc.inputs[j], "Give the spare inputs an input_weight"
+                if self.model_gain[:, j].any() and not self.mpc._steps[:, :, j].any():
+                    advice = "The horizon ends within its dead time. Lengthen the horizon"
                 raise SolveError(
                     f"The steady state is not unique: where {name} ends depends on the path. "
-                    "Give the spare inputs an input_weight, or simulate.",
+                    f"{advice}, or simulate.",
                     "not unique",
                     culprit=name,
                 )
-            radius = self._radius(slopes)
+            radius = self._radius(slopes * self.unit[:, None] / self.program.data_unit)
+            on_limit = (self._limited_output()[self.active(point)] >= 0).any()
+            if on_limit and (radius >= 1 or not self._scout):
+                nudged = self._growth(point)
+                if abs(nudged - 1) < 1e-5 < abs(radius - 1) / 100:
+                    raise SolveError(
+                        "The steady state is not unique: the loop can stick anywhere on a stretch "
+                        f"of an output limit that ends at u = {self._written(point.u)}. Keep the "
+                        "set points within the limits, or simulate.",
+                        "not unique",
+                    )
+                if radius >= 1 or nudged > 1.01:  # It is an estimate, and the poles are exact.
+                    radius = nudged
             if alone and radius < 1:
                 self._refuse_rivals(point.u)
             self._radii[key] = radius
         if self._radii[key] >= 1:
             raise SolveError(
-                f"The loop is at rest at u = {point.u.round(5).tolist()}, but is unstable there, "
+                f"The loop is at rest at u = {self._written(point.u)}, but is unstable there, "
                 f"with a pole of radius {self._radii[key]:.4g}. Raise move_weight, or correct the "
                 "model.",
                 "unstable",
             )
         return self._radii[key]
+
+    def _growth(self, point: Point, samples: int = 400) -> float:
+        """Return the factor by which a sample multiplies a small departure from a root.
+
+        On an output limit, the step of the horizon that binds changes with the least departure, so
+        no one set of poles describes the loop. This is power iteration with the QP in the loop.
+        """
+        mpc, plant, model, program = self.mpc, self._plant.sample(), self.mpc._sampled, self.program
+        nudge = _NUDGE * (1 + np.abs(point.u).max())
+        first = nudge * self.unit * np.random.default_rng(0).uniform(0.5, 1, self._m)
+        rates = []
+        for way in (1, -1):
+            u = way * first
+            real, modelled, growth = plant.B @ u, model.B @ u, np.zeros(samples)
+            change = np.zeros(len(point.data))
+            for k in range(samples):
+                bias = plant.C @ real - model.C @ modelled
+                free = mpc._from_state @ modelled + mpc._from_input @ u + bias[mpc._output_of]
+                change[program.free], change[program.previous] = free, u
+                change /= program.data_unit
+                growth[k] = size = np.abs(change).max() / nudge
+                if size < 1e-9:
+                    break
+                move = program.solve(point.data + change / size).z[: self._m] - point.move
+                u = u / size + move * self.unit
+                real = plant.A @ real / size + plant.B @ u
+                modelled = model.A @ modelled / size + model.B @ u
+            else:  # Compare the peaks of two quarters, since the departure may swing.
+                peaks = np.log(growth).cumsum().reshape(4, -1).max(axis=1)
+                rates.append(np.exp((peaks[3] - peaks[1]) / (samples / 2)))
+        return float(max(rates, default=0.0))
 
     def _radius(self, slopes: Array) -> float:
         """Return the spectral radius of the loop while the active limits stay as they are."""
@@ -287,4 +358,6 @@ class Rest:
     def response(self, point: Point) -> Array:
         """Return the derivative of the resting input by the set points and the input targets."""
         slopes = self.slopes(point)
-        return -np.linalg.solve(slopes @ self.by_input, slopes[:, self.program.targets])
+        targets = self.program.targets
+        scaled = -np.linalg.solve(slopes @ self.by_input, slopes[:, targets])
+        return scaled * self.unit[:, None] / self.program.data_unit[targets]

@@ -211,7 +211,7 @@ class LinearMPC(Controller):
         free = self._from_state @ self._state + self._from_input @ u + self.bias[self._output_of]
         v = np.concatenate((free, u, y_set, u_target, _ZERO))
         try:
-            z = self._program.solve(v).z
+            z = self._program.solve(v / self._program.data_unit).z * self._program.unit
         except SolveError as error:
             self.status, self._last = "failed", None
             raise self._explain(error, v) from None
@@ -239,23 +239,23 @@ class LinearMPC(Controller):
             culprit = self.inputs[stranded.argmax()]
             words += f" {culprit} is more than one move outside its limits. Start it nearer."
         elif error.status == "infeasible":
-            price = 1e4 * np.abs(self._program.H).max()
             hard_only = dataclasses.replace(
                 t,
                 y_min=np.where(t.soft, -np.inf, t.y_min),
                 y_max=np.where(t.soft, np.inf, t.y_max),
-                soft=np.full(len(t.soft), price),
+                soft=np.zeros(len(t.soft)),
             )
-            eased = Program(self._steps, hard_only)
+            eased = Program(self._steps, hard_only, priced=True)
             try:
-                slack = eased.solve(v).z[self.moves * len(u) :]
+                slack = eased.solve(v / eased.data_unit).z[self.moves * len(u) :]
             except SolveError:
                 slack = np.zeros(0)
             if slack.size:
-                culprit = self.outputs[eased.softened[slack.argmax()]]
+                worst = eased.softened[slack.argmax()]
+                culprit, miss = self.outputs[worst], slack.max() * eased.y_unit[worst]
                 words += (
                     f" The allowed moves cannot keep {culprit} within its limits, which it would "
-                    f"miss by {slack.max():.3g}. Widen them, or soften them with soft=."
+                    f"miss by {miss:.3g}. Widen them, or soften them with soft=."
                 )
         return SolveError(words, error.status, self._time, culprit)
 
@@ -274,7 +274,7 @@ class LinearMPC(Controller):
             ((outputs - y_set) ** 2 @ tuning.output_weight).sum()
             + ((inputs - u_target) ** 2 @ tuning.input_weight).sum()
             + (moves**2 @ tuning.move_weight).sum()
-            + (slack + slack**2) @ program.price[n:]
+            + (slack + slack**2) @ tuning.soft[program.softened]
         )
         return Plan(
             t=time + self.dt * np.arange(self.horizon + 1),

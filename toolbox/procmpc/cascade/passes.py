@@ -120,6 +120,7 @@ class _Pass(NamedTuple):
     bias: Array
     target: Any
     point: Point
+    u: Array
     y: Array
     next_bias: Array
 
@@ -140,15 +141,17 @@ class BiasMap:
         rest, zero = self._rest, np.zeros(len(self._mpc.inputs))
         target = self._lp.solve(bias, previous=last.target.u if last else zero)
         start = last.point.u if last else zero
-        key = np.concatenate([target.y, target.u, start]).round(12).tobytes()
+        aims = np.append(target.y / rest.program.y_unit, target.u / rest.unit)
+        key = np.append(aims, start).round(12).tobytes()
         if key not in self._known:  # A cascade that has settled, or cycles, repeats itself.
             rest.aim(target.y, target.u, self._disturbance)
             self._known[key] = rest.search(start)
             rest.verify(self._known[key])
         point = self._known[key]
-        y = rest.gain @ point.u + self._disturbance
-        expected = self._lp.gain @ point.u if self._from_model else target.y
-        return _Pass(bias, target, point, y, y - expected)
+        u = point.u * rest.unit
+        y = rest.gain @ u + self._disturbance
+        expected = self._lp.gain @ u if self._from_model else target.y
+        return _Pass(bias, target, point, u, y, y - expected)
 
     def _jacobian(self, here: _Pass) -> Array:
         target, rest = here.target, self._rest
@@ -165,7 +168,7 @@ class BiasMap:
                 error.args = (f"The cascade stopped at pass {k + 1}. {error}",)
                 raise
             bias = rows[-1].next_bias
-        y, u = np.array([row.y for row in rows]), np.array([row.point.u for row in rows])
+        y, u = np.array([row.y for row in rows]), np.array([row.u for row in rows])
         return Passes(
             bias=np.array([row.bias for row in rows]),
             y_set=np.array([row.target.y for row in rows]),
@@ -180,30 +183,33 @@ class BiasMap:
     def fixed_point(self, bias: Any) -> FixedPoint:
         """Solve for a fixed point by Newton's method, which also finds one that repels."""
         here = self._pass(self._outputs(bias, "bias"), None)
+        unit = self._rest.program.y_unit
         for _ in range(100):
-            gap, jacobian = here.next_bias - here.bias, self._jacobian(here)
-            if np.abs(gap).max() < 1e-9 * (1 + np.abs(here.bias).max()):
+            gap, jacobian = (here.next_bias - here.bias) / unit, self._jacobian(here)
+            if np.abs(gap).max() < 1e-9 * (1 + np.abs(here.bias / unit).max()):
                 return FixedPoint(
                     bias=here.bias,
                     y_set=here.target.y,
                     u_target=here.target.u,
                     y=here.y,
-                    u=here.point.u,
+                    u=here.u,
                     jacobian=jacobian,
                     degenerate=bool(here.target.degenerate),
                     inputs=self._mpc.inputs,
                     outputs=self._mpc.outputs,
                 )
-            step = np.linalg.lstsq(np.eye(len(gap)) - jacobian, gap, rcond=1e-10)[0]
+            scaled = np.eye(len(gap)) - jacobian * unit / unit[:, None]
+            step = np.linalg.lstsq(scaled, gap, rcond=1e-10)[0] * unit
             for share in (1.0, 0.5, 0.25, 0.1):
                 try:
                     trial = self._pass(here.bias + share * step, here)
                 except SolveError:
                     continue
-                if np.linalg.norm(trial.next_bias - trial.bias) < 0.99 * np.linalg.norm(gap):
+                left = (trial.next_bias - trial.bias) / unit
+                if np.linalg.norm(left) < 0.99 * np.linalg.norm(gap):
                     break
             else:
-                trial = self._pass(here.bias + gap / 2, here)
+                trial = self._pass(here.bias + gap * unit / 2, here)
             here = trial
         raise SolveError(
             "No fixed point of the bias map was found. Start from another bias, or follow the "

@@ -33,7 +33,9 @@ class SteadyState(Record):
     moves : ndarray, shape (moves, inputs)
         The plan that is made at every sample. Its first row is zero, and the others need not be.
     pole_radius : float
-        The largest modulus of the loop's poles with the active limits held, which is below 1.
+        The largest modulus of the loop's poles with the active limits held, which is below 1. On
+        an output limit those poles can mislead. If they say that the loop is unstable and it is
+        not, this is the estimated factor by which a sample shrinks a small departure.
     inputs, outputs : tuple of str
         The names of the signals.
     """
@@ -105,13 +107,14 @@ def closed_loop_steady_state(
     y_set = mpc._y.vector(y_set, "y_set", mpc.y_set)
     u_target = mpc._u.vector(u_target, "u_target", mpc.u_target)
     disturbance = mpc._y.vector(disturbance, "disturbance", np.zeros(len(y_set)))
-    start = rest.clip(mpc._u.vector(guess, "guess", np.zeros(len(u_target))))
+    start = rest.clip(mpc._u.vector(guess, "guess", np.zeros(len(u_target))) / rest.unit)
     rest.aim(y_set, u_target, disturbance)
     if method == "root":
         point = rest.search(start)
     else:  # An interior point stops just short of the limits, so finish on the active ones.
         point = rest.newton(_simultaneous.solve(rest, start), iterations=5)
-    radius, u = rest.verify(point, alone=guess is None), point.u
+    radius, u = rest.verify(point, alone=guess is None), point.u * rest.unit
+    plan = point.solution.z * rest.program.unit
     y = rest.gain @ u + disturbance
     return SteadyState(
         u=u,
@@ -119,7 +122,7 @@ def closed_loop_steady_state(
         u_target=u_target,
         y_set=y_set,
         bias=y - rest.model_gain @ u,
-        moves=point.solution.z[: mpc.moves * len(u)].reshape(mpc.moves, -1),
+        moves=plan[: mpc.moves * len(u)].reshape(mpc.moves, -1),
         pole_radius=radius,
         inputs=mpc.inputs,
         outputs=mpc.outputs,

@@ -18,7 +18,7 @@ def attempt(lp, bias, previous=None):
     try:
         return lp.solve(bias, previous=previous)
     except SolveError as error:
-        if error.status != "Infeasible":
+        if error.status != "infeasible":
             raise
         return None
 

@@ -211,7 +211,7 @@ def test_a_conflict_says_how_far_a_limit_must_move_and_the_lp_recovers():
     lp, _ = case("5.1")
     with pytest.raises(SolveError, match=r"u2 ≥ -0.5, y1 ≤ 1\. Moving y1 max to 1.1 ") as caught:
         lp.solve(1.5)
-    assert (caught.value.status, caught.value.culprit) == ("Infeasible", "y1 max")
+    assert (caught.value.status, caught.value.culprit) == ("infeasible", "y1 max")
     assert_allclose(lp.solve(1.4).u, [-0.5, -0.5])
     assert_allclose(lp.replace(y_penalty=10).solve(1.5).y, 1.1)
 

@@ -65,10 +65,10 @@ def test_the_tight_limit_takes_the_place_of_the_limit_on_u1(book):
 
 def test_the_panel_shows_the_target_that_each_slow_lp_moves(book):
     run = book["operate"](60, -0.4)
-    view = book["figures"].RunWithTargets({"u3": None})
+    view = book["Runs"]({"u3": None})
     view.render(run)
     (target,) = (line for line in view.axes[0].lines if line.get_linestyle() == "--")
-    assert_allclose(target.get_ydata(), run.setpoints["u3"])
+    assert_allclose(target.get_ydata()[:-1], run.setpoints["u3"])
     assert np.abs(np.diff(target.get_ydata()[30::60])).min() > 0.1
 
 

@@ -14,9 +14,8 @@ from matplotlib.ticker import MaxNLocator
 
 from procmpc.cascade.passes import FixedPoint, Passes
 from procmpc.cascade.studies import BehaviourMap
-from procmpc.simulation.result import Result
 from procmpc.views._sketch import Sketch
-from procmpc.views.runs import BOUND, SETPOINT, Runs
+from procmpc.views.runs import BOUND, SETPOINT
 from procmpc.views.style import COLORS, styled
 from procmpc.views.view import Picture, View
 
@@ -157,16 +156,6 @@ class Maps(View):
             counts = {name: (chart.behaviour == name).sum() for name in _CLASSES}
             readings.append(f"{title}: {', '.join(f'{n} {k}' for k, n in counts.items() if n)}.")
         return " ".join(readings)
-
-
-class RunWithTargets(Runs):
-    """A run of the cascade, as in `Runs`, with the targets of the inputs dashed as well."""
-
-    def _guides(self, ax: Axes, run: Result, name: str) -> None:
-        super()._guides(ax, run, name)
-        if name in run.inputs and name in run.setpoints:
-            aim = run.setpoints[name]
-            self.line(ax, "target", run.t[: len(aim)], aim, drawstyle="steps-post", **SETPOINT)
 
 
 class PassByPass(View):

@@ -169,7 +169,7 @@ class Runs(View):
         return self.line(ax, (run, key), x, y, label=label, **style)
 
     def _guides(self, ax: Axes, run: Result, name: str) -> None:
-        if name in run.setpoints and name not in run.inputs:
+        if name in run.setpoints:
             aim = _stairs(run, run.setpoints[name])
             self.line(ax, "set point", *aim, drawstyle="steps-post", label="set point", **SETPOINT)
         for side, bound in enumerate(run.bounds.get(name, ())):

@@ -1,4 +1,4 @@
-"""The two quadratic programmes, on DAQP: the tie rule and the QP target."""
+"""The two quadratic programs, on DAQP: the tie rule and the QP target."""
 
 from __future__ import annotations
 
@@ -103,5 +103,5 @@ def failure(what: str) -> SolveError:
     return SolveError(
         f"DAQP could not solve the {what}. Look for limits that are almost parallel, or for gains, "
         "weights or limits that differ by many orders of magnitude.",
-        "Failed",
+        "failed",
     )

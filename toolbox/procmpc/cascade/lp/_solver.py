@@ -46,7 +46,7 @@ class Conflict(NamedTuple):
             f"The target LP is infeasible at this bias. These limits conflict: "
             f"{_checks.listing(named, len(named))}. Moving {culprit} to {needed:.6g} would end "
             "this conflict; y_penalty makes output limits soft.",
-            "Infeasible",
+            "infeasible",
             culprit=culprit,
         )
 
@@ -141,7 +141,7 @@ def _verified(law: Law, parameters: Array) -> Optimum:
         raise SolveError(
             "The solver's target fails the optimality conditions. Look for limits that are almost "
             "parallel, or for gains, limits or costs that differ by many orders of magnitude.",
-            "Inaccurate",
+            "inaccurate",
         )
     if margin <= TOLERANCE:  # Rounding must not carry a target past a hard limit.
         values = np.where(problem.soft, values, values.clip(problem.lower, problem.upper))

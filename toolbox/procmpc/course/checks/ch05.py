@@ -28,7 +28,7 @@ def price_of_capacity(answer: Any) -> str:
 
 
 @exercise("5.3")
-def quadratic_programme(answer: Any) -> str:
+def quadratic_program(answer: Any) -> str:
     rng = np.random.default_rng(0)
     for n, m, rank in ((3, 2, 3), (5, 2, 4)):
         A, H = rng.normal(size=(m, n)), np.diag(rng.uniform(1, 3, n) * (np.arange(n) < rank))

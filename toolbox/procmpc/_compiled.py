@@ -37,11 +37,13 @@ class Compiled:
     """
 
     def __init__(self, inputs: list[Any], output: Any, *, expand: bool = True) -> None:
-        function = ca.Function("compiled", inputs, [output])
+        self.rows, self.columns = triplet(output.sparsity())
+        # Expanding a sparse matrix takes memory for its zeros too.
+        nonzeros = ca.sparsity_cast(output, ca.Sparsity.dense(output.nnz(), 1))
+        function = ca.Function("compiled", inputs, [nonzeros])
         if expand:
             with contextlib.suppress(RuntimeError):  # Not every operation has a scalar form.
                 function = function.expand("compiled", {"cse": True})
-        self.rows, self.columns = triplet(function.sparsity_out(0))
         self._function, self._lock = function, threading.Lock()
         self._buffer, self._run = function.buffer()
         self._inputs = [np.zeros(symbol.numel()) for symbol in inputs]

@@ -70,8 +70,14 @@ def test_a_copied_model_has_the_same_equations(symbols):
 
 
 def test_only_the_adapter_imports_do_mpc_or_uses_its_private_names():
-    adapter = Path(_dompc.__file__)
-    pattern = re.compile(r"^\s*(import|from) do_mpc|\b(mpc|model)\._[a-z]", re.MULTILINE)
+    adapter, mpc = Path(_dompc.__file__), tank_mpc(horizon=1)
+    uses = [
+        rf"\b{variable}\.{name}\b"
+        for variable, instance in (("mpc", mpc), ("model", mpc.model))
+        for name in dir(instance)
+        if re.match("_[a-z]", name)
+    ]
+    pattern = re.compile("|".join([r"^\s*(import|from) do_mpc", *uses]), re.MULTILINE)
     sources = [
         path for path in adapter.parent.rglob("*.py") if pattern.search(path.read_text("utf-8"))
     ]

@@ -49,9 +49,15 @@ def _notebooks(paths: Sequence[Path]) -> list[Path]:
 def _refresh(path: Path) -> bool:
     before = path.read_bytes()
     try:
-        notebook = nbformat.reads(before.decode(), as_version=4)
+        notebook = nbformat.reads(before.decode("utf-8-sig"), as_version=4)
         nbformat.validate(notebook)
-    except (ValueError, TypeError, AttributeError, nbformat.ValidationError) as error:
+    except (
+        ValueError,
+        TypeError,
+        AttributeError,
+        AssertionError,
+        nbformat.ValidationError,
+    ) as error:
         raise ValueError(f"it is not a valid notebook: {error}") from None
     _execute(notebook, path.parent)
     if faults := _saved.faults(notebook, path.parent):

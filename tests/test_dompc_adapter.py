@@ -70,7 +70,7 @@ def test_a_copied_model_has_the_same_equations(symbols):
 
 
 def test_only_the_adapter_imports_do_mpc_or_uses_its_private_names():
-    adapter, mpc = Path(_dompc.__file__), tank_mpc(horizon=1)
+    adapter, mpc = Path(_dompc.__file__).parent, tank_mpc(horizon=1)
     uses = [
         rf"\b{variable}\.{name}\b"
         for variable, instance in (("mpc", mpc), ("model", mpc.model))
@@ -81,4 +81,4 @@ def test_only_the_adapter_imports_do_mpc_or_uses_its_private_names():
     sources = [
         path for path in adapter.parent.rglob("*.py") if pattern.search(path.read_text("utf-8"))
     ]
-    assert sources == [adapter]
+    assert {path.parent for path in sources} == {adapter}

@@ -1,0 +1,43 @@
+"""The adapter to do-mpc: nothing else imports it or touches its private names."""
+
+from procmpc._dompc.controller import (
+    BoundsWatch,
+    Label,
+    Layout,
+    bound_to_the_end,
+    bounds,
+    configure,
+    declared_bounds,
+    is_controller,
+)
+from procmpc._dompc.history import Mirror, Sample, record, restore, snapshot
+from procmpc._dompc.model import (
+    Equations,
+    do_mpc,
+    flat,
+    refuse_integers,
+    symbols,
+    with_more_parameters,
+)
+
+__all__ = [
+    "BoundsWatch",
+    "Equations",
+    "Label",
+    "Layout",
+    "Mirror",
+    "Sample",
+    "bound_to_the_end",
+    "bounds",
+    "configure",
+    "declared_bounds",
+    "do_mpc",
+    "flat",
+    "is_controller",
+    "record",
+    "refuse_integers",
+    "restore",
+    "snapshot",
+    "symbols",
+    "with_more_parameters",
+]

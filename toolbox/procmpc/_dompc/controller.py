@@ -1,0 +1,169 @@
+"""Configure a do-mpc controller, and find each quantity in its NLP."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from procmpc._checks import Array, Indices, Mask
+from procmpc._dompc.model import Equations, do_mpc, flat, signals_of
+
+
+def is_controller(candidate: Any) -> bool:
+    """Tell whether something is a do-mpc MPC; one that is not set up is refused."""
+    if not isinstance(candidate, do_mpc.controller.MPC):
+        return False
+    if not candidate.flags["setup"]:
+        raise ValueError("The do-mpc controller is not set up: call mpc.setup() first.")
+    return True
+
+
+def configure(mpc: Any, scaling: Array, lower: Array, upper: Array, move_weights: Array) -> None:
+    """Set the scaling and the bounds, each over ``(x, u, z)``, and the weights on scaled moves."""
+    edges = np.cumsum([mpc.model.n_x, mpc.model.n_u])
+    for suffix, values in (("scaling", scaling), ("lb", lower), ("ub", upper)):
+        for kind, part in zip("xuz", np.split(values, edges), strict=True):
+            getattr(mpc, f"_{kind}_{suffix}").master = ca.DM(part)
+    mpc.set_rterm()
+    mpc.rterm_factor.master = ca.DM(move_weights)
+
+
+def bounds(mpc: Any) -> tuple[Array, Array]:
+    """Return the present lower and upper bounds on the NLP's variables, then on its constraints."""
+    return (
+        np.concatenate([flat(mpc._lb_opt_x), flat(mpc.nlp_cons_lb)]),
+        np.concatenate([flat(mpc._ub_opt_x), flat(mpc.nlp_cons_ub)]),
+    )
+
+
+class BoundsWatch:
+    """Notices a change to a controller's bounds, without the cost of converting them."""
+
+    def __init__(self, mpc: Any) -> None:
+        self._mpc = mpc
+        self._seen = [ca.DM(side) for side in self._sides()]
+
+    def _sides(self) -> list[Any]:
+        mpc = self._mpc
+        return [mpc._lb_opt_x.master, mpc._ub_opt_x.master, mpc.nlp_cons_lb, mpc.nlp_cons_ub]
+
+    def changed(self) -> bool:
+        """Tell whether any bound differs from what it was when the watch began."""
+        return not all(map(ca.is_equal, self._sides(), self._seen))
+
+
+def bound_to_the_end(mpc: Any, layout: Layout, decided: Mask) -> None:
+    """Mend do-mpc's bounds, now and whenever the user changes one.
+
+    do-mpc leaves the points inside the last step unbounded. It also bounds the algebraic variables
+    at step 0, where those that no input reaches are already `decided`.
+    """
+    update, scale = mpc._update_bounds, flat(mpc.opt_x_scaling)
+    inside, settled = layout.x[-1, 0, :-1], layout.z[0, 0, 0][decided]
+
+    def mend() -> None:
+        sides = zip((mpc._lb_opt_x, mpc._ub_opt_x), declared_bounds(mpc, "x"), (-1, 1), strict=True)
+        for struct, declared, sign in sides:
+            full = flat(struct)
+            full[inside], full[settled] = declared / scale[inside], sign * np.inf
+            struct.master = ca.DM(full)
+
+    def update_and_mend() -> None:
+        update()
+        mend()
+
+    mpc._update_bounds = update_and_mend
+    mend()
+
+
+def declared_bounds(mpc: Any, kinds: str = "xuz") -> tuple[Array, Array]:
+    """Return the bounds on some of ``x``, ``u`` and ``z`` as the user gave them."""
+    lower, upper = (
+        np.concatenate([flat(getattr(mpc, f"_{kind}_{side}")) for kind in kinds])
+        for side in ("lb", "ub")
+    )
+    return lower, upper
+
+
+class Label(NamedTuple):
+    """What one variable or constraint of the NLP stands for."""
+
+    text: str
+    step: int | None = None
+    point: int = -1  # The collocation point within the step; -1 is the sample itself.
+    scenario: int = 0
+    scale: float = 1.0  # What a constraint must be multiplied by to be in the user's units.
+
+    def __str__(self) -> str:
+        if self.step is None:
+            return self.text
+        where = f"at step {self.step}" if self.point < 0 else f"in step {self.step}"
+        return f"{self.text} {where}" + (f" of scenario {self.scenario}" if self.scenario else "")
+
+
+class Layout:
+    """Where do-mpc keeps each quantity, once ``prepare_nlp`` has run.
+
+    Attributes
+    ----------
+    x, z : ndarray
+        Positions among the variables, by step, scenario, point and element. ``x[k, s, -1]`` is the
+        state at sample k, and the points before it lie in the step that leads there.
+    u, slack : ndarray
+        Positions among the variables, by step, scenario and element.
+    x0, tvp, p, u_prev : ndarray
+        Positions among the parameters.
+    """
+
+    def __init__(self, mpc: Any) -> None:
+        model, settings = mpc.model, mpc.settings
+        self._mpc, steps = mpc, settings.n_horizon
+        tree = mpc.n_combinations**settings.n_robust
+        continuous = model.model_type == "continuous"
+        self.points = continuous * (settings.collocation_deg + 1) * settings.collocation_ni
+        self.x, self.z, self.u, self.slack = _consecutive(
+            (steps + 1, tree, self.points + 1, model.n_x),
+            (steps, tree, max(self.points, 1), model.n_z),
+            (steps, 1 if settings.open_loop else tree, model.n_u),
+            (1 if settings.nl_cons_single_slack else steps, tree, mpc.n_eps),
+        )
+        self.x0, self.tvp, self.p, self.u_prev = _consecutive(
+            (model.n_x,), (steps + 1, model.n_tvp), (mpc.n_combinations, model.n_p), (model.n_u,)
+        )
+
+    def labels(self, names: Equations, added: Sequence[Label] = ()) -> list[Label]:
+        """Name the variables, then the constraints; `added` names those from the hooks."""
+        mpc, settings = self._mpc, self._mpc.settings
+        labels = [
+            Label(names.x.names[i], k, -1, s)
+            if j == self.points
+            else Label(names.x.names[i], k - 1, j, s)
+            for k, s, j, i in np.ndindex(self.x.shape)
+        ]
+        labels += [Label(names.z.names[i], k, j - 1, s) for k, s, j, i in np.ndindex(self.z.shape)]
+        labels += [Label(names.u.names[i], k, -1, s) for k, s, i in np.ndindex(self.u.shape)]
+        slacks = [f"the slack of {name}" for name in signals_of(mpc._eps).names]
+        labels += [Label(slacks[i], k, 0, s) for k, s, i in np.ndindex(self.slack.shape)]
+
+        states = [f"the equation of {name}" for name in names.x.names]
+        algebraic = [f"the algebraic equation {name}" for name in names.alg.names]
+        element = algebraic + (states + algebraic) * settings.collocation_deg + states
+        block = (element * settings.collocation_ni if self.points else algebraic) + states
+        checks = self.points if settings.nl_cons_check_colloc_points else 1
+        block += list(signals_of(mpc._nl_cons).names) * checks
+        labels += [Label(f"the initial value of {name}") for name in names.x.names]
+        for k in range(settings.n_horizon):
+            for s in range(mpc.scenario_tree["n_scenarios"][k + 1]):
+                labels += [Label(text, k, j, s) for j, text in enumerate(block)]
+        labels += added
+        missing = mpc.n_opt_x + mpc.n_opt_lagr - len(labels)
+        return labels + [Label(f"added constraint {i}") for i in range(missing)]
+
+
+def _consecutive(*shapes: tuple[int, ...]) -> list[Indices]:
+    edges = [0, *itertools.accumulate(int(np.prod(shape)) for shape in shapes)]
+    return [np.arange(a, b).reshape(s) for a, b, s in zip(edges, edges[1:], shapes, strict=False)]

@@ -1,0 +1,1 @@
+"""Plant data: readers of files, model fitting and price forecasts."""

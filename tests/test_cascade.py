@@ -1,6 +1,7 @@
 """The LP-MPC cascade, against the published studies, simulation and finite differences."""
 
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -309,3 +310,18 @@ def test_the_lps_bias_belongs_to_its_own_gain():
 def test_bad_arguments_are_refused(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+def test_the_cascade_studies_run_on_an_executor():
+    grid = {"gain": [0.3, 0.6]}
+    with ThreadPoolExecutor(2) as pool:
+        chart = pm.mismatch_map(
+            lambda gain: case_31(gain, bias_update="setpoint"),
+            PLANT_31,
+            grid,
+            steps=40,
+            executor=pool,
+        )
+        ranking = pm.rank_structures(case_31(0.3), PLANT_31, steps=20, executor=pool)
+    assert list(chart.behaviour) == ["settling", "chattering"]
+    assert ranking.equals(pm.rank_structures(case_31(0.3), PLANT_31, steps=20))

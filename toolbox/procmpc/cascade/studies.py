@@ -6,21 +6,20 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from procmpc import _checks, _progress
+from procmpc import _checks
 from procmpc._checks import Array
 from procmpc.cascade._records import Record
 from procmpc.cascade.behaviour import classify
 from procmpc.cascade.controller import Cascade
 from procmpc.errors import SolveError
 from procmpc.simulation.loop import simulate
-
-if TYPE_CHECKING:
-    import pandas as pd
+from procmpc.simulation.sweep import sweep
 
 _MOST_STRUCTURES = 500
 _HORIZONS_A_PASS = 5  # The time allowed for each pass, when passes have to be simulated.
@@ -73,8 +72,6 @@ class BehaviourMap(Record):
 
     def to_pandas(self) -> pd.DataFrame:
         """Return a table with the first axis down the side, and any second along the top."""
-        import pandas as pd
-
         rows, *columns = (pd.Index(values, name=name) for name, values in self.grid.items())
         return pd.DataFrame(self.behaviour, rows, columns[0] if columns else ["behaviour"])
 
@@ -97,6 +94,7 @@ def mismatch_map(
     steps: int,
     disturbance: Any = None,
     tolerance: float = 1e-3,
+    executor: Any = None,
     progress: bool | None = None,
 ) -> BehaviourMap:
     """Classify the cascade over a grid of one or two model parameters.
@@ -115,6 +113,8 @@ def mismatch_map(
         A constant that is added to the plant's outputs.
     tolerance : float
         Passed to `classify`.
+    executor : concurrent.futures.Executor, optional
+        Where `sweep` runs the cases. The default is here, one after another.
     progress : bool, optional
         Whether to show a progress bar. By default one appears after a few seconds.
 
@@ -129,11 +129,13 @@ def mismatch_map(
     }
     if len(axes) not in (1, 2) or any(v.ndim != 1 or not v.size for v in axes.values()):
         raise ValueError("grid must hold one or two lists of values, by name.")
-    points = list(itertools.product(*(values.tolist() for values in axes.values())))
-    found = [
-        _trial(build(*point), plant, steps, disturbance, tolerance)[0]
-        for point in _progress.progress(points, total=len(points), label="Map", show=progress)
-    ]
+
+    def case(point: tuple[float, ...]) -> dict[str, str]:
+        return {"behaviour": _trial(build(*point), plant, steps, disturbance, tolerance)[0]}
+
+    points = {"point": itertools.product(*(values.tolist() for values in axes.values()))}
+    table = sweep(case, points, executor=executor, on_failure="raise", progress=progress)
+    found = table["behaviour"].tolist()
     return BehaviourMap(axes, np.reshape(found, [len(values) for values in axes.values()]))
 
 
@@ -146,6 +148,7 @@ def rank_structures(
     candidates: Iterable[Sequence[str]] | None = None,
     disturbance: Any = None,
     tolerance: float = 1e-3,
+    executor: Any = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
     """Try each choice of the variables that the MPC holds at their targets, and rank them.
@@ -171,6 +174,8 @@ def rank_structures(
         A constant that is added to the plant's outputs.
     tolerance : float
         Passed to `classify`.
+    executor : concurrent.futures.Executor, optional
+        Where `sweep` runs the cases. The default is here, one after another.
     progress : bool, optional
         Whether to show a progress bar. By default one appears after a few seconds.
 
@@ -181,8 +186,6 @@ def rank_structures(
         ``cost`` and worst ``violation`` of the LP's output limits, both over the last quarter of
         the run; and the ``steps`` after which it stays within ten tolerances of where it ends.
     """
-    import pandas as pd
-
     if not isinstance(cascade, Cascade):
         raise TypeError(f"cascade must be a Cascade, not {type(cascade).__name__}.")
     steps, lp, mpc = _checks.count(steps, "steps"), cascade.lp, cascade.mpc
@@ -198,9 +201,8 @@ def rank_structures(
     for name in itertools.chain(*structures):
         signals.find(name, "candidates")
 
-    rows, keys = {}, {}
-    for names in _progress.progress(structures, total=len(structures), label="Rank", show=progress):
-        label, chosen = ", ".join(names), weights * np.isin(signals.names, names)
+    def case(names: list[str]) -> dict[str, Any]:
+        chosen = weights * np.isin(signals.names, names)
         try:
             varied = mpc.replace(output_weight=chosen[:p], input_weight=chosen[p:])
         except ValueError:  # Without move weights, these variables leave some move undecided.
@@ -216,8 +218,12 @@ def rank_structures(
             violation = max(np.maximum(lp.y_min - tail[:, :p], tail[:, :p] - lp.y_max).max(), 0.0)
             away = np.abs(path - path[-1]).max(axis=1) > 10 * tolerance
             taken = np.flatnonzero(away).max(initial=-1) + 2 if rests else np.nan
-        rows[label] = {"behaviour": behaviour, "cost": cost, "violation": violation, "steps": taken}
         key = [not rests, np.floor(violation / tolerance), np.round(cost / tolerance), taken]
-        keys[label] = np.nan_to_num(key, nan=np.inf).tolist()
-    table = pd.DataFrame.from_dict(rows, orient="index").loc[sorted(keys, key=keys.__getitem__)]
-    return table.astype({"steps": "Int64"}).rename_axis("controlled")
+        row = {"behaviour": behaviour, "cost": cost, "violation": violation, "steps": taken}
+        return row | {"rank": tuple(np.nan_to_num(key, nan=np.inf))}
+
+    grid = {"names": structures}
+    table = sweep(case, grid, executor=executor, on_failure="raise", progress=progress)
+    table.index = pd.Index([", ".join(names) for names in structures], name="controlled")
+    table = table[~table.index.duplicated()].sort_values("rank", kind="stable")
+    return table[["behaviour", "cost", "violation", "steps"]].astype({"steps": "Int64"})

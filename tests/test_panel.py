@@ -7,7 +7,7 @@ import pytest
 
 from procmpc import SolveError
 from procmpc._progress import QUIET
-from procmpc.views import Choice, Panel, Slider, View
+from procmpc.views import Choice, Panel, Slider, Ticks, View
 
 
 class Ramp(View):
@@ -182,7 +182,7 @@ def test_a_choice_takes_any_values_by_label():
         (lambda: Choice("R", [1, 1, 2]), ValueError, "its own label"),
         (lambda: Choice("R", "ab"), TypeError, "list or dict"),
         (lambda: Choice("R", [1, 2], value=3), ValueError, "offers 1, 2"),
-        (lambda: one_control((1, 5)), TypeError, "Slider or a Choice"),
+        (lambda: one_control((1, 5)), TypeError, "Slider, Choice or Ticks"),
         (lambda: one_control(Choice("R", [1, 2]), lambda y: 1), TypeError, "cannot be called"),
         (lambda: one_control(Choice("R", [1, 2]), 3), TypeError, "must be a function"),
         (lambda: Panel(abs, Ramp, title="", controls={}), TypeError, "instance of View"),
@@ -193,3 +193,29 @@ def test_a_choice_takes_any_values_by_label():
 def test_bad_arguments_are_refused_at_construction(make, kind, message):
     with pytest.raises(kind, match=message):
         make()
+
+
+def test_tick_boxes_and_their_value_follow_each_other():
+    seen = []
+
+    def compute(names):
+        seen.append(names)
+        return len(names)
+
+    ticks = Ticks("Inputs", ["a", "b", "c"], value=["c"])
+    panel = Panel(compute, Ramp(), title="Ticks", controls={"names": ticks})
+    boxes = panel.widgets["names"].boxes
+    boxes["a"].value = True
+    panel.set(names={"b", "a"})
+    assert [box.value for box in boxes.values()] == [True, True, False]
+    assert "Inputs = a + b" in repr(panel)
+    panel.set(names=[])
+    assert seen == [("c",), ("a", "c"), ("a", "b"), ()]  # One computation for each move.
+    panel.reset()
+    assert [box.value for box in boxes.values()] == [False, False, True]
+    with pytest.raises(ValueError, match="Unknown name 'd'"):
+        panel.set(names=["d"])
+    with pytest.raises(TypeError, match="list of names"):
+        panel.set(names="a")
+    with pytest.raises(ValueError, match="own name"):
+        Ticks("Inputs", ["a", "a"])

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from html import escape
 
 import ipywidgets
+import traitlets
 
 from procmpc.views.controls import Control
 
@@ -27,6 +28,33 @@ _CSS = """<style>
 .procmpc-panel .procmpc-words { white-space: pre-wrap; overflow-wrap: anywhere; }
 .procmpc-panel .procmpc-error { border-left: 4px solid #D55E00; padding: 2px 8px; }
 </style>"""
+
+
+class TickBoxes(ipywidgets.HBox):
+    """A row of check boxes with one `value`: the names that are ticked."""
+
+    value = traitlets.Tuple()
+
+    def __init__(self, label: str, names: Sequence[str], value: tuple[str, ...]) -> None:
+        snug = {"width": "auto", "flex": "none", "margin": "2px 10px 2px 0"}
+        self.boxes = {
+            name: ipywidgets.Checkbox(name in value, description=name, indent=False, layout=snug)
+            for name in names
+        }
+        children = [ipywidgets.Label(label, layout=snug), *self.boxes.values()]
+        super().__init__(children, value=value, layout={"flex_flow": "row wrap"})
+        self.observe(self._show, "value")
+        for box in self.boxes.values():
+            box.observe(self._clicked, "value")
+
+    def _clicked(self, change: traitlets.Bunch) -> None:
+        ticked = {name: name in self.value for name in self.boxes}
+        ticked[change.owner.description] = change.new
+        self.value = tuple(name for name in ticked if ticked[name])
+
+    def _show(self, _change: traitlets.Bunch) -> None:
+        for name, box in self.boxes.items():
+            box.value = name in self.value
 
 
 class Screen:

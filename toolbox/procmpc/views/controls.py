@@ -185,6 +185,56 @@ class Choice(Control):
         return str(position)
 
 
+class Ticks(Control):
+    """Any subset of a few names, as tick boxes. Its value is a tuple, in the order of the boxes.
+
+    Parameters
+    ----------
+    label : str
+        What the reader sees beside it.
+    options : sequence of str
+        The names.
+    value : collection of str
+        Those that are ticked by default.
+
+    Attributes
+    ----------
+    extremes : tuple
+        None of the names, and all of them.
+    """
+
+    def __init__(self, label: str, options: Iterable[str], *, value: Iterable[str] = ()) -> None:
+        super().__init__(label)
+        self.options = self._names(options, "options")
+        if not self.options or len(set(self.options)) < len(self.options):
+            raise ValueError(f"{label!r} needs one or more options, each with its own name.")
+        self.extremes = (), self.options
+        self.value = self._position(value)
+
+    def _names(self, given: Any, what: str) -> tuple[str, ...]:
+        if isinstance(given, Iterable) and not isinstance(given, str):
+            names = tuple(given)
+            if all(isinstance(name, str) for name in names):
+                return names
+        raise TypeError(f"The {what} of {self.label!r} must be a list of names, not {given!r}.")
+
+    def _widget(self, **options: Any) -> Any:
+        from procmpc.views._screen import TickBoxes
+
+        return TickBoxes(self.label, self.options, self.value)
+
+    def _position(self, value: Any) -> Any:
+        names = self._names(value, "value")
+        ticked = {_checks.known(name, self.options, repr(self.label)) for name in names}
+        return tuple(name for name in self.options if name in ticked)
+
+    def _value(self, position: Any) -> Any:
+        return position
+
+    def _readout(self, position: Any) -> str:
+        return " + ".join(position) or "none"
+
+
 def _decimals(number: float) -> int:
     return max(0, -int(Decimal(f"{number:.10g}").as_tuple().exponent))
 

@@ -33,7 +33,7 @@ class Panel:
         Draws the result. It is not called for a picture that is in the cache.
     title : str
         The heading, which is also the caption in a saved notebook.
-    controls : dict of str to Slider or Choice
+    controls : dict of str to Slider, Choice or Ticks
         The controls, by the keyword that each feeds.
     cache : int
         How many results and pictures to keep. The least recently seen goes first.
@@ -183,10 +183,10 @@ def _check_arguments(compute: Any, view: Any, title: Any, controls: dict[str, An
     if not isinstance(title, str):
         raise TypeError(f"title must be a string, not {title!r}.")
     if not controls:
-        raise ValueError("controls must hold at least one Slider or Choice.")
+        raise ValueError("controls must hold at least one Slider, Choice or Ticks.")
     for name, control in controls.items():
         if not isinstance(control, Control):
-            raise TypeError(f"Control {name!r} must be a Slider or a Choice, not {control!r}.")
+            raise TypeError(f"Control {name!r} must be a Slider, Choice or Ticks, not {control!r}.")
     try:
         inspect.signature(compute).bind(**controls)
     except TypeError as error:

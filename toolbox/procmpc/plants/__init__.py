@@ -3,5 +3,6 @@
 from procmpc.plants._drone import drone
 from procmpc.plants._hicks_ray import hicks_ray
 from procmpc.plants._shell import shell_fractionator
+from procmpc.plants._two_reactors import two_reactors
 
-__all__ = ["drone", "hicks_ray", "shell_fractionator"]
+__all__ = ["drone", "hicks_ray", "shell_fractionator", "two_reactors"]

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from procmpc.sensitivity.parametric import ParametricNLP
     from procmpc.simulation.loop import simulate
     from procmpc.simulation.result import Result
+    from procmpc.simulation.sweep import sweep
 
 __version__ = "0.1.0"
 __all__ = [
@@ -45,6 +46,7 @@ __all__ = [
     "plants",
     "rank_structures",
     "simulate",
+    "sweep",
 ]
 
 _HOMES = {
@@ -65,6 +67,7 @@ _HOMES = {
     "mismatch_map": "cascade.studies",
     "rank_structures": "cascade.studies",
     "simulate": "simulation.loop",
+    "sweep": "simulation.sweep",
 }
 _SUBPACKAGES = ("plants", "views")
 

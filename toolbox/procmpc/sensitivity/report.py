@@ -8,9 +8,27 @@ from dataclasses import dataclass
 from procmpc.sensitivity._diagnosis import Diagnosis
 from procmpc.sensitivity._predictor import Changes, Predictor
 
+VERDICT = {True: "holds", False: "fails", None: "not tested"}
+
+
+class Table:
+    """Shows some named lines as a table, in print and in a notebook."""
+
+    def _rows(self) -> dict[str, str]:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        """Lay the report out as a table."""
+        return "\n".join(f"{name:<26}{value}" for name, value in self._rows().items())
+
+    def _repr_html_(self) -> str:
+        cell = '<{0} style="text-align:left">{1}</{0}>'.format
+        rows = (cell("th", k) + cell("td", html.escape(v)) for k, v in self._rows().items())
+        return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
+
 
 @dataclass(frozen=True, kw_only=True)
-class Report:
+class Report(Table):
     """How an update went, and whether the theory behind it holds.
 
     The three conditions describe the prepared solution. One is None where another failure keeps it
@@ -44,25 +62,15 @@ class Report:
     late: bool = False
 
     def _rows(self) -> dict[str, str]:
-        verdict = {True: "holds", False: "fails", None: "not tested"}
         rows = {
             "update": "trusted" if self.trusted else f"not trusted: {self.reason}",
             "became active": "; ".join(self.activated) or "nothing",
             "became inactive": "; ".join(self.released) or "nothing",
-            "LICQ": verdict[self.licq],
-            "second-order sufficiency": verdict[self.second_order],
-            "strict complementarity": verdict[self.strict_complementarity],
+            "LICQ": VERDICT[self.licq],
+            "second-order sufficiency": VERDICT[self.second_order],
+            "strict complementarity": VERDICT[self.strict_complementarity],
         }
         return rows | ({"background solve": "late"} if self.late else {})
-
-    def __str__(self) -> str:
-        """Lay the report out as a table."""
-        return "\n".join(f"{name:<26}{value}" for name, value in self._rows().items())
-
-    def _repr_html_(self) -> str:
-        cell = '<{0} style="text-align:left">{1}</{0}>'.format
-        rows = (cell("th", k) + cell("td", html.escape(v)) for k, v in self._rows().items())
-        return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
 
 
 def _report(

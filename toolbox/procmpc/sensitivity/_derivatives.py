@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -13,6 +13,7 @@ from scipy import sparse
 
 from procmpc._checks import Array, Indices, Mask
 from procmpc._compiled import Compiled, triplet
+from procmpc.sensitivity import _elements
 from procmpc.sensitivity._linear import Pattern
 
 
@@ -44,13 +45,28 @@ class Linearisation:
     finite: bool
 
 
+class Glance(NamedTuple):
+    """The KKT equations at one point, without the matrices that a step on an old one ignores."""
+
+    x: Array
+    lam: Array
+    equations: Array
+    finite: bool
+
+
 class Derivatives:
     """Everything about an NLP that depends on its equations and not on its bounds.
 
     Parameters
     ----------
     solver : casadi.Function
-        An ``nlpsol`` instance. The derivatives that it has already built are reused.
+        An ``nlpsol`` instance. The derivatives that it has already built are reused, unless the
+        problem is large and can be differentiated element by element.
+
+    Attributes
+    ----------
+    elements : Elements or None
+        The problem taken apart, if it is.
     """
 
     def __init__(self, solver: Any) -> None:
@@ -61,7 +77,11 @@ class Derivatives:
             ca.MX.sym(name, size) for name, size in (("x", n), ("p", self.n_p), ("lam", m))
         ]
 
+        self.elements = elements = _elements.split(oracle)
+
         def part(name: str, inputs: list[str], outputs: list[str]) -> Any:
+            if elements:
+                return elements.functions[name]
             if solver.has_function(name):
                 return solver.get_function(name)
             return oracle.factory(name, inputs, outputs, {"gamma": ["f", "g"]})
@@ -71,7 +91,9 @@ class Derivatives:
         self._hessian = part("nlp_hess_l", ["x", "p", "lam:f", "lam:g"], ["triu:hess:gamma:x:x"])
         hessian = self._hessian(x, p, 1, lam)
         parts = [*map(ca.densify, (cost, gradient, g)), hessian.nz[:], jacobian.nz[:]]
-        self._evaluate = Compiled([x, p, lam], ca.vertcat(*map(ca.vec, parts)))
+        self._evaluate = Compiled([x, p, lam], ca.vertcat(*map(ca.vec, parts)), expand=not elements)
+        if elements:
+            self._glance = Compiled([x, p, lam], elements.equations(x, p, 1, lam), expand=False)
         self._by_parameters: dict[bytes, Compiled] = {}
 
         self.h_rows, self.h_columns = hr, hc = triplet(hessian.sparsity())
@@ -81,12 +103,14 @@ class Derivatives:
         )
         self.unused: Mask = ~np.array(oracle.which_depends("x", ["f", "g"], 1, False), dtype=bool)
 
-        # Every pair of entries within a row of the Jacobian adds to one entry of AᵀA.
-        members = sparse.csr_array((np.ones(len(jr)), (jr, np.arange(len(jr)))), (m, len(jr)))
-        self._left, self._right = (i.astype(np.intp) for i in (members.T @ members).nonzero())
-        self._penalised = Pattern(
-            np.concatenate([hr, hc, jc[self._left]]), np.concatenate([hc, hr, jc[self._right]]), n
-        )
+    @cached_property
+    def _penalised(self) -> tuple[Pattern, Indices, Indices]:
+        """Return the pattern of H + AᵀA, and the pairs of Jacobian entries that add to AᵀA."""
+        hr, hc, jr, jc = self.h_rows, self.h_columns, self.j_rows, self.j_columns
+        members = sparse.csr_array((np.ones(len(jr)), (jr, np.arange(len(jr)))), (self.m, len(jr)))
+        left, right = (i.astype(np.intp) for i in (members.T @ members).nonzero())
+        rows, columns = np.concatenate([hr, hc, jc[left]]), np.concatenate([hc, hr, jc[right]])
+        return Pattern(rows, columns, self.n), left, right
 
     def at(self, x: Array, lam: Array, p: Array) -> Linearisation:
         """Evaluate the NLP and its derivatives."""
@@ -95,6 +119,13 @@ class Derivatives:
         end = start + len(self.h_rows)
         finite = bool(np.isfinite(out).all())
         return Linearisation(x, lam, p, out[0], out[1:start], out[start:end], out[end:], finite)
+
+    def glance(self, x: Array, lam: Array, p: Array) -> Linearisation | Glance:
+        """Evaluate at least the KKT equations: for a large problem, nothing else."""
+        if self.elements is None:
+            return self.at(x, lam, p)
+        equations = self._glance(x, p, lam)
+        return Glance(x, lam, equations, bool(np.isfinite(equations).all()))
 
     def kkt_data(self, point: Linearisation) -> Array:
         """Return the entries of ``[[H, Jᵀ], [J, 0]]`` in the order of the pattern `kkt`."""
@@ -118,8 +149,12 @@ class Derivatives:
         """Return the derivative of the KKT equations by some parameters, as ``f(x, p, lam)``."""
         key = columns.tobytes()
         if key not in self._by_parameters:
-            jacobian = self._by_all_parameters(*self._symbols)[:, columns.tolist()]
-            self._by_parameters[key] = Compiled(self._symbols, jacobian)
+            x, p, lam = self._symbols
+            if self.elements:
+                jacobian = self.elements.by_parameters(columns)(x, p, 1, lam)
+            else:
+                jacobian = self._by_all_parameters(x, p, lam)[:, columns.tolist()]
+            self._by_parameters[key] = Compiled(self._symbols, jacobian, expand=not self.elements)
         return self._by_parameters[key]
 
     def curvature(self, point: Linearisation, weights: Array, direction: Array) -> Array:
@@ -127,8 +162,10 @@ class Derivatives:
         hessian = ca.triu2symm(self._hessian(point.x, point.p, 0, weights))
         return (hessian @ ca.DM(direction)).full().ravel()
 
-    def equations(self, point: Linearisation) -> Array:
+    def equations(self, point: Linearisation | Glance) -> Array:
         """Return the Lagrangian's gradient, then the constraint values."""
+        if isinstance(point, Glance):
+            return point.equations
         forces = np.bincount(self.j_columns, point.jacobian * point.lam[self.j_rows], self.kkt.size)
         return point.residual + forces
 
@@ -138,11 +175,11 @@ class Derivatives:
         That is so exactly when ``H + ρ AᵀA`` is positive definite for a large enough ρ (Finsler's
         lemma), which a sparse Cholesky factorisation can certify. A reduced Hessian would be dense.
         """
-        pattern, fixed = self._penalised, held[: self.n]
+        (pattern, left, right), fixed = self._penalised, held[: self.n]
         a = point.jacobian * (held[self.n :][self.j_rows] & ~fixed[self.j_columns])
         a /= np.sqrt(np.bincount(self.j_rows, a * a, self.m) + 1e-300)[self.j_rows]
         split = 2 * len(self.h_rows)
-        gram = np.bincount(pattern.slot[split:], a[self._left] * a[self._right], pattern.nnz)
+        gram = np.bincount(pattern.slot[split:], a[left] * a[right], pattern.nnz)
         h = point.hessian * ~(fixed[self.h_rows] | fixed[self.h_columns])
         size = np.abs(h).max(initial=0.0) or 1.0
         hessian = np.zeros(pattern.nnz)

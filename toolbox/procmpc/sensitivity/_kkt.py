@@ -11,13 +11,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from procmpc._checks import Array, Indices, Mask
-from procmpc.sensitivity._derivatives import Derivatives, Linearisation
+from procmpc.sensitivity._derivatives import Derivatives, Glance, Linearisation
 from procmpc.sensitivity._limits import Limits
 from procmpc.sensitivity._pivoting import TOLERANCE, Breakdown, follow
 
@@ -58,6 +58,8 @@ class KKT:
 
     Attributes
     ----------
+    condensed : Condensed or None
+        The matrix without the equations of a large model.
     force : float
         The size of a typical multiplier, by which the margins are scaled.
     step : ndarray
@@ -78,6 +80,7 @@ class KKT:
         self.derivatives, self.limits, self.point = derivatives, limits, point
         self._n, self._size = n, size = derivatives.n, derivatives.kkt.size
         self._data = derivatives.kkt_data(point)
+        self.condensed = limits.stages.condense(self._data) if limits.stages else None
         self._columns: dict[int, tuple[Array, Array]] = {}
         curvature = float(np.abs(point.hessian).max(initial=0.0))
         self.force = max(1e-3 * curvature, np.abs(point.residual[:n]).max()) or 1.0
@@ -137,19 +140,32 @@ class KKT:
         data[self.derivatives.kkt.diagonal[: self._n]] += extra
         return data
 
+    def _solver(
+        self, data: Array, scale: Array, diagonal: Array, kept: Mask
+    ) -> Callable[[Array], Array] | None:
+        """Return a backsolve for a matrix with its rows scaled and a diagonal added."""
+        condensed, pattern = self.condensed, self.derivatives.kkt
+        if condensed and self.limits.stages and data is not self._data:
+            condensed = self.limits.stages.condense(data)
+        if condensed:
+            return condensed.factorise(scale, diagonal)
+        data = data * scale[pattern.rows]
+        data[pattern.diagonal] += diagonal
+        return pattern.factorise(data, self._preference(kept))
+
     def _factorise(self, active: Mask, stiffen: bool = False) -> Callable[[Array], Array] | None:
         """Return a backsolve that recovers a known vector, or None if the matrix is singular."""
         pattern = self.derivatives.kkt
         _, kept = self._rows(active)
-        data = (self._stiffened() if stiffen else self._data) * kept[pattern.rows]
-        data[pattern.diagonal] += ~kept
-        backsolve = pattern.factorise(data, self._preference(kept))
+        data, scale = self._stiffened() if stiffen else self._data, kept.astype(float)
+        backsolve = self._solver(data, scale, 1 - scale, kept)
         if backsolve is None:
             return None
         unit = np.ones(self._size)
         unit[self._n :] = self._stiffness  # Multipliers scale with the cost.
         probe = _probe(self._size) * unit
-        error = np.abs((backsolve(pattern.times(data, probe)) - probe) / unit).max()
+        image = np.where(kept, pattern.times(data, probe), probe)
+        error = np.abs((backsolve(image) - probe) / unit).max()
         return backsolve if error < 1e-4 else None
 
     def dependencies(self, active: Mask) -> tuple[Array, Array]:
@@ -164,16 +180,14 @@ class KKT:
             One column for each dependency: its weights on the active inequalities, and its
             weights on all the constraint rows.
         """
-        pattern, n = self.derivatives.kkt, self._n
+        n = self._n
         index = self.limits.index[active]
         is_row = self.limits.is_row[active]
         delta = 1e-11 / self._stiffness
         _, kept = self._rows(active)
         scale, diagonal = kept.astype(float), (~kept).astype(float)
         scale[index[~is_row]], diagonal[index[is_row]] = delta, -delta
-        data = self._stiffened() * scale[pattern.rows]
-        data[pattern.diagonal] += diagonal
-        backsolve = pattern.factorise(data, self._preference(kept)) if len(index) else None
+        backsolve = self._solver(self._stiffened(), scale, diagonal, kept) if len(index) else None
         if backsolve is None:
             return np.zeros((len(index), 0)), np.zeros((self._size - n, 0))
 
@@ -207,6 +221,25 @@ class KKT:
         y = self._backsolve(-(residual.T * self._kept).T)
         return y, self._margins(y, residual)
 
+    def sensitivity(self, rows: Indices, change: Any) -> Array:
+        """Return what `respond` does for the columns of a sparse matrix, but only some rows of y.
+
+        K is symmetric, so this takes one backsolve for each of those rows and each limited entry,
+        however many columns there are.
+        """
+        limits, kept = self.limits, self._kept
+        wanted, where = np.unique(np.concatenate([rows, limits.index]), return_inverse=True)
+        parts = []
+        for chunk in np.array_split(wanted, 1 + len(wanted) // 32):
+            unit = np.zeros((self._size, len(chunk)))
+            unit[chunk, np.arange(len(chunk))] = 1.0
+            parts.append((change.T @ self._backsolve(unit)).T)
+        # That is -y where K has kept its row, and F elsewhere. The other of the two stays zero.
+        weight = np.where(kept[limits.index], -1.0, 0.0)
+        weight[self._in_f] += 1.0
+        weight = np.concatenate([-1.0 * kept[rows], weight * self._weight])
+        return weight[:, None] * np.concatenate(parts)[where]
+
     def _column(self, i: int) -> tuple[Array, Array]:
         """Return the response to releasing an active inequality, or pushing on an inactive one."""
         if i not in self._columns:
@@ -237,7 +270,7 @@ class KKT:
             total += amount * self._column(i)[0][rows]
         return total
 
-    def step_from(self, point: Linearisation, most: int) -> Step:
+    def step_from(self, point: Linearisation | Glance, most: int) -> Step:
         """Take a Newton step from this system's own point, or a Newton-like one from another.
 
         From another point only the residual is new, and the matrix is still this one.

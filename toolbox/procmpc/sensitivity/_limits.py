@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from procmpc._checks import Array, Indices, Mask
+from procmpc.sensitivity._condensing import Stages
 
 
 class Limits:
@@ -33,7 +34,11 @@ class Limits:
         Each inequality reads ``sign * (bound - value[index]) ≥ 0``.
     twin : ndarray
         The opposite inequality on the same entry, or -1.
+    stages : Stages or None
+        How to eliminate the equalities that belong to a large model.
     """
+
+    stages: Stages | None = None
 
     def __init__(
         self, lower: Array, upper: Array, unused: Mask, copies: tuple[Indices, Indices, Indices]

@@ -2,7 +2,8 @@
 
 An optimal control problem couples only neighbouring stages, so a good ordering usually leaves a
 narrow band, on which LAPACK is several times faster than a general sparse code. Scenario trees
-and large models give a wide band and go to SuperLU. Both cost time linear in the horizon.
+give a wide band and go to SuperLU, as do the large models that `_condensing` does not take. Both
+cost time linear in the horizon.
 """
 
 from __future__ import annotations
@@ -52,11 +53,12 @@ class Pattern:
         i, j = self._rank[self.rows], self._rank[self.columns]
         self._width = width = int(np.abs(i - j).max())
         self.banded = width <= _WIDEST_BAND
-        self._in_lu = j * (3 * width + 1) + 2 * width + i - j
-        self._lower = np.flatnonzero(i >= j)
-        self._in_cholesky = (j * (width + 1) + i - j)[self._lower]
+        if self.banded:
+            self._in_lu = j * (3 * width + 1) + 2 * width + i - j
+            self._lower = np.flatnonzero(i >= j)
+            self._in_cholesky = (j * (width + 1) + i - j)[self._lower]
 
-    def _matrix(self, data: Array) -> Any:
+    def matrix(self, data: Array) -> Any:
         """Wrap data as a SciPy matrix without SciPy's checks."""
         matrix = copy.copy(self._template)
         matrix.data = data
@@ -66,7 +68,7 @@ class Pattern:
         """Return a matrix times one or more vectors."""
         if vectors.ndim == 1 and self.nnz < 5000:  # SciPy's overhead is more than this work.
             return np.bincount(self.rows, data * vectors.take(self.columns), self.size)
-        return self._matrix(data) @ vectors
+        return self.matrix(data) @ vectors
 
     def factorise(self, data: Array, preference: Array) -> Callable[[Array], Array] | None:
         """Return a backsolve, or None if the matrix is exactly singular.
@@ -75,7 +77,7 @@ class Pattern:
         """
         data = data * preference[self.rows]
         if not self.banded:
-            matrix = self._matrix(data).tocsc()
+            matrix = self.matrix(data).tocsc()
             matrix.eliminate_zeros()
             # SuperLU can crash on a matrix whose pattern alone makes it singular.
             if (maximum_bipartite_matching(matrix.T) < 0).any():
@@ -108,7 +110,7 @@ class Pattern:
             return bool(lapack.dpbtrf(band.T, lower=1, overwrite_ab=True)[1] == 0)
         try:
             lu = splu(
-                self._matrix(data).T,
+                self.matrix(data).T,
                 permc_spec="MMD_AT_PLUS_A",
                 diag_pivot_thresh=0.0,
                 panel_size=1,

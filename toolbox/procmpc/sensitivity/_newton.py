@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from procmpc._checks import Array, Mask
-from procmpc.sensitivity._derivatives import Derivatives
+from procmpc.sensitivity._derivatives import Derivatives, Glance, Linearisation
 from procmpc.sensitivity._kkt import KKT, WEAK
 from procmpc.sensitivity._limits import Limits
 from procmpc.sensitivity._pivoting import Breakdown
@@ -92,15 +92,14 @@ def newton(
     x, lam, n = guess.x, guess.lam, derivatives.n
     active = guess.sides[limits.index] == limits.sign
     worth = 4 if derivatives.kkt.banded else 12  # What a factorisation costs, in steps.
+    factorise = factorise or limits.stages is not None  # It is the cheapest test of a minimum.
     kkt = guess.kkt
     if kkt is not None and (kkt.limits is not limits or guess.wasted > 2 * worth):
         kkt = None
     last, sizes = math.inf, list[float]()
     for steps in range(1, _MOST_STEPS):
-        point = derivatives.at(x, lam, p)
-        if not point.finite:
-            raise Breakdown("the derivatives are not finite at the solution")
-        if kkt is not None:
+        point = (derivatives.glance if kkt else derivatives.at)(x, lam, p)
+        if kkt is not None and point.finite:
             try:
                 y, after, margins, changes = kkt.step_from(point, _MOST_OLD_CHANGES)
                 size = _distance(kkt, y, x, lam)
@@ -110,7 +109,8 @@ def newton(
             if not rate < 0.5:
                 kkt = None
         fresh = kkt is None
-        if kkt is None:
+        if kkt is None or not point.finite:
+            point = _in_full(derivatives, point, p)
             kkt = KKT(derivatives, limits, point, active)
             y, after, margins, changes = kkt.step_from(point, most=60 + n // 50)
             size, rate = _distance(kkt, y, x, lam), 0.0
@@ -129,7 +129,11 @@ def newton(
             # An inequality without force holds nothing back, so the cost must curve upwards off it.
             held = limits.equal.copy()
             held[limits.index[active & (margins >= WEAK)]] = True
-            if not derivatives.convex_on(point, held):
+            if not (
+                kkt.condensed.convex_on(held)
+                if kkt.condensed
+                else derivatives.convex_on(_in_full(derivatives, point, p), held)
+            ):
                 raise NotAMinimum("the second-order conditions do not hold")
             x = np.clip(x, limits.given[0][:n], limits.given[1][:n])
             wasted = 0 if sizes else guess.wasted + max(steps - _USUAL_STEPS, 0)
@@ -138,6 +142,14 @@ def newton(
         if left <= goal or left * rate**worth > goal or len(changes) > _MOST_OLD_CHANGES // 2:
             kkt = None
     raise Breakdown("Newton's method does not converge on the solution")
+
+
+def _in_full(derivatives: Derivatives, point: Linearisation | Glance, p: Array) -> Linearisation:
+    """Return a point with its matrices, which must be finite."""
+    full = derivatives.at(point.x, point.lam, p) if isinstance(point, Glance) else point
+    if not (full.finite and point.finite):
+        raise Breakdown("the derivatives are not finite at the solution")
+    return full
 
 
 def _distance(kkt: KKT, y: Array, x: Array, lam: Array) -> float:

@@ -6,13 +6,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from procmpc._checks import Array, Indices
 from procmpc.sensitivity._kkt import KKT, WEAK, DependentEqualities
 from procmpc.sensitivity._newton import Iterate, sides_of
 from procmpc.sensitivity._pivoting import TOLERANCE, Breakdown
 
-_MOST_HELD_COLUMNS = 64  # With more, one backsolve on line is cheaper than storing them all.
+_MOST_HELD_COLUMNS = 64  # With more, one backsolve on line is cheaper than storing them all,
+_MOST_HELD_ROWS = 256  # unless few enough results are wanted to work backwards from those.
 Changes = dict[int, float]
 
 
@@ -74,7 +76,13 @@ class Predictor:
         self._entries = self._by_columns(point.x, point.p, solution.lam)
         self._base = np.concatenate([solution.x[rows], kkt.margins])
         self._response: Array | None = None
-        self._slope = self._slopes() if len(columns) <= _MOST_HELD_COLUMNS else None
+        self._slope: Array | None = None
+        if len(columns) <= _MOST_HELD_COLUMNS:
+            self._slope = self._slopes()
+        elif len(np.union1d(rows, kkt.limits.index)) <= _MOST_HELD_ROWS:
+            places = self._by_columns.rows, self._by_columns.columns
+            change = sparse.csc_array((self._entries, places), (len(kkt.step), len(columns)))
+            self._slope = np.asfortranarray(kkt.sensitivity(rows, change))
 
         self._most = 50 + 4 * len(kkt.margins)
         weak = kkt.margins < WEAK
@@ -185,7 +193,7 @@ class Predictor:
         """Estimate the largest error in the chosen variables, by one more Newton-like step."""
         updated = self.whole(delta, changes)
         kkt = self.kkt
-        point = kkt.derivatives.at(updated.x, updated.lam, p)
+        point = kkt.derivatives.glance(updated.x, updated.lam, p)
         if not point.finite:
             return np.inf
         y = kkt.step_from(point, self._most).y

@@ -11,13 +11,20 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from procmpc._checks import Array
+from procmpc._checks import Array, Indices
+from procmpc.sensitivity._condensing import stages
 from procmpc.sensitivity._derivatives import Derivatives
 from procmpc.sensitivity._limits import Limits
 from procmpc.sensitivity._newton import Iterate, NotAMinimum, newton, sides_of
 from procmpc.sensitivity._pivoting import Breakdown
 
 _IPOPT = threading.Lock()  # A CasADi solver keeps the statistics of its last call only.
+# MUMPS's own ordering and scaling take three times as long on a large collocation problem.
+_LARGE = {
+    "ipopt.mumps_pivot_order": 5,
+    "ipopt.mumps_permuting_scaling": 0,
+    "ipopt.mumps_scaling": 0,
+}
 
 
 class Failure(Exception):  # noqa: N818
@@ -40,10 +47,21 @@ class Solver:
         Bounds on the variables, then on the constraints. They may be replaced between solves.
     options : dict
         The options that `ipopt` was made with.
+    dependent : ndarray, optional
+        The variables that the leading equality constraints determine: a model's states and
+        algebraic variables. Those of a large model are eliminated stage by stage.
     """
 
-    def __init__(self, ipopt: Any, lower: Array, upper: Array, options: Mapping[str, Any]) -> None:
-        self._options, self._rescaled = dict(options), dict[int, Any]()
+    def __init__(
+        self,
+        ipopt: Any,
+        lower: Array,
+        upper: Array,
+        options: Mapping[str, Any],
+        dependent: Indices | None = None,
+    ) -> None:
+        self._options, self._rebuilt = dict(options), dict[int, Any]()
+        self._dependent = dependent
         self.ipopt, self.bounds = ipopt, (lower, upper)
         self.derivatives = Derivatives(ipopt)
         self._limits: Limits | None = None
@@ -73,6 +91,8 @@ class Solver:
         Failure
             If IPOPT fails.
         """
+        if guess.sides is None and self.derivatives.elements:  # IPOPT is dear enough to try anyway.
+            guess = replace(guess, sides=np.zeros(len(self.bounds[0])))
         if not only_ipopt and guess.sides is not None:
             with contextlib.suppress(Breakdown):
                 limits = self._limits_at(guess, p)
@@ -114,24 +134,39 @@ class Solver:
         limits, bounds, derivatives = self._limits, self.bounds, self.derivatives
         if limits is None or limits.given[0] is not bounds[0] or limits.given[1] is not bounds[1]:
             copies = derivatives.copies(derivatives.at(near.x, near.lam, p))
-            limits = self._limits = Limits(*bounds, derivatives.unused, copies)
+            limits = Limits(*bounds, derivatives.unused, copies)
+            if self._dependent is not None:
+                equalities = derivatives.n + np.flatnonzero(limits.equal[derivatives.n :])
+                used = ~derivatives.unused
+                limits.stages = stages(derivatives.kkt, used, self._dependent, equalities)
+            self._limits = limits
         return limits
 
     def _ipopt_for(self, p: Array, guess: Iterate) -> Any:
         """Return IPOPT, with a tiny cost scaled up. Left as it is, any point would do for it."""
         point = self.derivatives.at(guess.x, guess.lam, p)
         size = np.abs(np.concatenate([point.residual[: len(guess.x)], point.hessian])).max()
-        if not 1e-100 < size < 1e-4 or "ipopt.obj_scaling_factor" in self._options:
+        tiny = 1e-100 < size < 1e-4 and "ipopt.obj_scaling_factor" not in self._options
+        power, elements = 2 * round(-np.log10(size) / 2) if tiny else 0, self.derivatives.elements
+        if not (power or elements):
             return self.ipopt
-        power = 2 * round(-np.log10(size) / 2)
-        if power not in self._rescaled:
-            options = self._options | {"ipopt.obj_scaling_factor": 10.0**power}
-            self._rescaled[power] = ca.nlpsol("rescaled", "ipopt", self.ipopt.oracle(), options)
-        return self._rescaled[power]
+        if power not in self._rebuilt:
+            nlp, options = (
+                self.ipopt.oracle(),
+                {"ipopt.obj_scaling_factor": 10.0**power} | self._options,
+            )
+            if elements:
+                nlp, own = elements.for_ipopt()
+                options = _LARGE | options | own
+            self._rebuilt[power] = ca.nlpsol("rebuilt", "ipopt", nlp, options)
+        return self._rebuilt[power]
 
     def _interior_point(self, p: Array, guess: Iterate) -> tuple[list[Array], str]:
         (lower, upper), n = self.bounds, self.derivatives.n
         bounds = {"lbx": lower[:n], "ubx": upper[:n], "lbg": lower[n:], "ubg": upper[n:]}
+        if self.derivatives.elements:  # Left free, unused variables make its matrix singular.
+            unused, held = self.derivatives.unused, np.clip(guess.x, lower[:n], upper[:n])
+            bounds |= {side: np.where(unused, held, bounds[side]) for side in ("lbx", "ubx")}
         with _IPOPT:
             ipopt = self._ipopt_for(p, guess)
             try:

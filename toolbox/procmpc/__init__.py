@@ -18,7 +18,10 @@ if TYPE_CHECKING:
     from procmpc.cascade.steady_state import closed_loop_steady_state
     from procmpc.cascade.studies import mismatch_map, rank_structures
     from procmpc.cascade.target import TargetLP
+    from procmpc.control.cycle import optimal_cycle
     from procmpc.control.nmpc import NMPC
+    from procmpc.control.region import stability_region
+    from procmpc.control.steady import optimal_steady_state
     from procmpc.errors import SolveError
     from procmpc.plants.plant import Plant
     from procmpc.sensitivity.advanced_step import AdvancedStepMPC
@@ -43,9 +46,12 @@ __all__ = [
     "classify",
     "closed_loop_steady_state",
     "mismatch_map",
+    "optimal_cycle",
+    "optimal_steady_state",
     "plants",
     "rank_structures",
     "simulate",
+    "stability_region",
     "sweep",
 ]
 
@@ -65,8 +71,11 @@ _HOMES = {
     "closed_loop_steady_state": "cascade.steady_state",
     "do_mpc": "_dompc",
     "mismatch_map": "cascade.studies",
+    "optimal_cycle": "control.cycle",
+    "optimal_steady_state": "control.steady",
     "rank_structures": "cascade.studies",
     "simulate": "simulation.loop",
+    "stability_region": "control.region",
     "sweep": "simulation.sweep",
 }
 _SUBPACKAGES = ("plants", "views")

@@ -9,12 +9,14 @@ from procmpc._dompc.controller import (
     configure,
     declared_bounds,
     is_controller,
+    set_input_bounds,
 )
 from procmpc._dompc.history import Mirror, Sample, record, restore, snapshot
 from procmpc._dompc.model import (
     Equations,
     do_mpc,
     flat,
+    is_large,
     refuse_integers,
     symbols,
     with_more_parameters,
@@ -34,9 +36,11 @@ __all__ = [
     "do_mpc",
     "flat",
     "is_controller",
+    "is_large",
     "record",
     "refuse_integers",
     "restore",
+    "set_input_bounds",
     "snapshot",
     "symbols",
     "with_more_parameters",

@@ -32,6 +32,12 @@ def configure(mpc: Any, scaling: Array, lower: Array, upper: Array, move_weights
     mpc.rterm_factor.master = ca.DM(move_weights)
 
 
+def set_input_bounds(mpc: Any, lower: Array, upper: Array) -> None:
+    """Replace the bounds on the inputs of a set-up controller."""
+    mpc._u_lb.master, mpc._u_ub.master = ca.DM(lower), ca.DM(upper)
+    mpc._update_bounds()
+
+
 def bounds(mpc: Any) -> tuple[Array, Array]:
     """Return the present lower and upper bounds on the NLP's variables, then on its constraints."""
     return (
@@ -56,20 +62,24 @@ class BoundsWatch:
         return not all(map(ca.is_equal, self._sides(), self._seen))
 
 
-def bound_to_the_end(mpc: Any, layout: Layout, decided: Mask) -> None:
+def bound_to_the_end(
+    mpc: Any, layout: Layout, decided: Mask, spare: dict[int, tuple[float, float]]
+) -> None:
     """Mend do-mpc's bounds, now and whenever the user changes one.
 
     do-mpc leaves the points inside the last step unbounded. It also bounds the algebraic variables
-    at step 0, where those that no input reaches are already `decided`.
+    at step 0, where those that no input reaches are already `decided`. The slacks that serve
+    as other variables get the bounds in `spare`.
     """
     update, scale = mpc._update_bounds, flat(mpc.opt_x_scaling)
-    inside, settled = layout.x[-1, 0, :-1], layout.z[0, 0, 0][decided]
+    inside, settled = layout.x[-1, :, :-1], layout.z[0, :, 0][:, decided]
 
     def mend() -> None:
         sides = zip((mpc._lb_opt_x, mpc._ub_opt_x), declared_bounds(mpc, "x"), (-1, 1), strict=True)
         for struct, declared, sign in sides:
             full = flat(struct)
             full[inside], full[settled] = declared / scale[inside], sign * np.inf
+            full[list(spare)] = [pair[sign > 0] for pair in spare.values()]
             struct.master = ca.DM(full)
 
     def update_and_mend() -> None:
@@ -97,6 +107,8 @@ class Label(NamedTuple):
     point: int = -1  # The collocation point within the step; -1 is the sample itself.
     scenario: int = 0
     scale: float = 1.0  # What a constraint must be multiplied by to be in the user's units.
+    # Whether no failure may be blamed on it. None: an equation is firm, and an inequality is not.
+    firm: bool | None = None
 
     def __str__(self) -> str:
         if self.step is None:
@@ -134,6 +146,19 @@ class Layout:
         self.x0, self.tvp, self.p, self.u_prev = _consecutive(
             (model.n_x,), (steps + 1, model.n_tvp), (mpc.n_combinations, model.n_p), (model.n_u,)
         )
+
+    def route(self, leaf: int) -> tuple[Indices, Indices]:
+        """Return a leaf's node at each sample, and the scenario that holds in each step."""
+        branches, settings = self._mpc.n_combinations, self._mpc.settings
+        to_come = np.maximum(settings.n_robust - np.arange(settings.n_horizon + 1), 0)
+        nodes = leaf // branches**to_come
+        return nodes, nodes[1:] % branches
+
+    def links(self) -> Indices:
+        """Return, for a controller without a tree, the rows that give each step's final state."""
+        mpc, (steps, n_x) = self._mpc, self.x[1:, 0, 0].shape
+        rows = self.points * n_x + self.z[0, 0].size + n_x
+        return n_x + (rows + mpc._nl_cons.size) * np.arange(steps)[:, None] + np.arange(rows)[-n_x:]
 
     def labels(self, names: Equations, added: Sequence[Label] = ()) -> list[Label]:
         """Name the variables, then the constraints; `added` names those from the hooks."""

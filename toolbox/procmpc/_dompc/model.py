@@ -87,9 +87,22 @@ def symbols(model: Any) -> list[Any]:
     return [struct.cat for struct in model["x", "u", "z", "tvp", "p"]]
 
 
-def with_more_parameters(model: Any, more: dict[str, int]) -> Any:
-    """Return a copy of a model with further time-varying parameters after its own."""
-    copy = do_mpc.model.Model(model.model_type, model.symvar_type)
+def is_large(model: Any) -> bool:
+    """Tell whether an SX model is too large for do-mpc to write out at every collocation point."""
+    size = model._rhs_fun.n_instructions() + model._alg_fun.n_instructions()
+    return model.symvar_type == "SX" and size >= 5000
+
+
+def with_more_parameters(model: Any, more: dict[str, int], summed: Any = None) -> Any:
+    """Return a copy of a model with further time-varying parameters after its own.
+
+    With `summed`, a function of ``x, u, z, tvp, p`` whose tvp include the new ones, the copy also
+    has a last state that integrates it, or adds it up in a discrete model.
+
+    The copy of a large model is an MX model that calls the original. Its NLP then keeps one
+    function for all finite elements, which the solver differentiates once.
+    """
+    copy = do_mpc.model.Model(model.model_type, "MX" if is_large(model) else model.symvar_type)
     own = []
     for kind in ("x", "u", "z", "tvp", "p"):
         struct = model[kind]
@@ -98,8 +111,7 @@ def with_more_parameters(model: Any, more: dict[str, int]) -> Any:
             for name in signals_of(struct).sizes
         ]
         own.append(ca.vertcat(*made))
-    for name, size in more.items():
-        copy.set_variable("_tvp", name, (size, 1))
+    added = [copy.set_variable("_tvp", name, (size, 1)) for name, size in more.items()]
     w, v = ca.DM.zeros(model.n_w), ca.DM.zeros(model.n_v)
     for setter, struct, values in (
         (copy.set_rhs, model.x, model._rhs_fun(*own, w)),
@@ -116,6 +128,10 @@ def with_more_parameters(model: Any, more: dict[str, int]) -> Any:
                     ca.sparsity_cast(ca.densify(values[start : start + size]), entry.sparsity),
                 )
             start += size
+    if summed is not None:
+        total = copy.set_variable("_x", "procmpc_sum")
+        rate = summed(*own[:3], ca.vertcat(own[3], *added), own[4])
+        copy.set_rhs("procmpc_sum", total + rate if model.model_type == "discrete" else rate)
     copy.setup()
     return copy
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import casadi as ca
@@ -32,6 +33,8 @@ class Problem:
         A set-up controller.
     added : sequence of Label
         Names for the constraints that were added through the hooks.
+    renamed : dict, optional
+        By position, names for the slacks that serve as other variables.
 
     Attributes
     ----------
@@ -43,10 +46,22 @@ class Problem:
         The least and the most by which each input may move.
     other_bounds : dict
         The soft bounds and those on outputs, which do-mpc does not know as bounds.
+    economic_cost : callable or None
+        The cost per unit of time, as a function of ``x, u, z, tvp, p``.
+    guesses : callable or None
+        Gives, for a state, further input sequences to start every solve from.
+    modal : bool
+        Whether `mode` can change.
     """
 
-    def __init__(self, mpc: Any, added: Sequence[Label] = ()) -> None:
-        self.mpc, self._added = mpc, added
+    economic_cost: Any = None
+    guesses: Callable[[Array], list[Array]] | None = None
+    modal = False
+
+    def __init__(
+        self, mpc: Any, added: Sequence[Label] = (), renamed: Mapping[int, Label] | None = None
+    ) -> None:
+        self.mpc, self._added, self._renamed = mpc, added, renamed or {}
         self.dt = float(mpc.settings.t_step)
         self.model, self.layout = dynamics_of(mpc.model), _dompc.Layout(mpc)
         self.scale = flat(mpc.opt_x_scaling)
@@ -60,12 +75,16 @@ class Problem:
     @cached_property
     def solver(self) -> Solver:
         """The solvers, for which `refresh` keeps the bounds up to date."""
-        return Solver(self.mpc.S, *_dompc.bounds(self.mpc), self.mpc.settings.nlpsol_opts)
+        mpc, dependent = self.mpc, np.concatenate([self.layout.x.ravel(), self.layout.z.ravel()])
+        return Solver(mpc.S, *_dompc.bounds(mpc), mpc.settings.nlpsol_opts, dependent)
 
     def refresh(self) -> None:
         """Take over any change that the user has made to the do-mpc controller's bounds."""
-        if not self.shared or not self._watch.changed():
-            return
+        if self.shared and self._watch.changed():
+            self.take_bounds()
+
+    def take_bounds(self) -> None:
+        """Solve from now on with the do-mpc controller's present bounds."""
         lower, upper = _dompc.bounds(self.mpc)
         if not (lower <= upper).all():
             raise ValueError(
@@ -80,8 +99,16 @@ class Problem:
         now = np.array([time])  # do-mpc passes its functions an array.
         return np.concatenate([flat(self.mpc.tvp_fun(now)), flat(self.mpc.p_fun(now))])
 
-    def parameters(self, time: float, x: Array, u_prev: Array) -> Array:
-        """Return the NLP's parameters."""
+    def now(self, time: float) -> Array:
+        """Return the model's parameters at one time, in the first scenario."""
+        return self.present(
+            self.parameters(time, *map(np.zeros, (len(self.model.x), len(self.move))))
+        )
+
+    def parameters(
+        self, time: float, x: Array, u_prev: Array, memory: Array | None = None
+    ) -> Array:
+        """Return the NLP's parameters. `memory` is what `remember` gave at the sample before."""
         p = np.concatenate([x, self.outlook(time), u_prev])
         if not np.isfinite(p).all():
             for signals, where in (
@@ -91,9 +118,31 @@ class Problem:
                 for name, values in zip(signals.names, p[where].T, strict=True):
                     if not np.isfinite(values).all():
                         raise ValueError(f"The parameter {name} is not finite at t = {time:g}.")
+        return self._complete(time, p, memory)
+
+    def _complete(self, time: float, p: Array, memory: Array | None) -> Array:
+        """Fill in the parameters that follow from the others."""
         return p
 
-    def amended(self, p: Array, x: Array, u_prev: Any, setpoints: Any, parameters: Any) -> Array:
+    def remember(self, solution: Iterate, p: Array) -> Array | None:
+        """Return what must be carried from a solution to the next sample, besides its input."""
+        return None
+
+    def remember_holding(
+        self, time: float, u: Array, memory: Array | None, guess: Iterate | None
+    ) -> Array | None:
+        """Return the same for a sample without a solution, where the last plan must stand in."""
+        if guess is None:
+            return memory
+        return self.remember(guess, self.parameters(time, np.zeros(len(self.model.x)), u, memory))
+
+    def mode(self, x: Array) -> Hashable:
+        """Return which form the constraints take in a state."""
+        return None
+
+    def amended(
+        self, time: float, p: Array, x: Array, u_prev: Any, setpoints: Any, parameters: Any
+    ) -> Array:
         """Return the NLP's parameters with another state and some other values by name."""
         p, layout, model = p.copy(), self.layout, self.model
         p[layout.x0] = x
@@ -118,11 +167,11 @@ class Problem:
             if not np.isfinite(array).all():
                 raise ValueError(f"{what} must be finite.")
             p[where] = array.reshape(where.shape if array.size == where.size else -1)
-        return p
+        return self._complete(time, p, None) if places else p
 
-    def present(self, p: Array) -> Array:
-        """Return the model's parameters at step 0 of the nominal (first) scenario."""
-        return np.concatenate([p[self.layout.tvp[0]], p[self.layout.p[0]]])
+    def present(self, p: Array, step: int = 0) -> Array:
+        """Return the model's parameters at a step of the nominal (first) scenario."""
+        return np.concatenate([p[self.layout.tvp[step]], p[self.layout.p[0]]])
 
     @property
     def setpoint_places(self) -> Indices:
@@ -167,35 +216,52 @@ class Problem:
         """Return the guess that nothing changes along the horizon."""
         with contextlib.suppress(SolveError):
             z = self.model.algebraic(x, u, z, self.present(p))
+        return self.solver.cold(self._level(x, u, z, p) / self.scale)
+
+    def _level(self, x: Array, u: Array, z: Array, p: Array) -> Array:
         guess = np.zeros(len(self.scale))
         guess[self.layout.x], guess[self.layout.u], guess[self.layout.z] = x, u, z
-        return self.solver.cold(guess / self.scale)
+        return guess
 
-    def _simulated(self, level: Iterate, p: Array) -> Iterate:
-        """Return the guess that the input stays and the state follows the model."""
-        layout, guess = self.layout, level.x * self.scale
-        x, u, z, q = p[layout.x0], p[layout.u_prev], self.first_algebraic(level), self.present(p)
+    def restart(self, near: Iterate, p: Array, inputs: Array | None = None) -> Iterate:
+        """Return a level guess, or one in which the state follows the model under some inputs."""
+        layout, x = self.layout, p[self.layout.x0]
+        level = self.level_guess(x, p[layout.u_prev], self.first_algebraic(near), p)
+        if inputs is None:
+            return level
+        guess, z = level.x * self.scale, self.first_algebraic(level)
+        guess[layout.u] = inputs[:, None]
         with contextlib.suppress(SolveError):
-            for k in range(len(layout.u)):
-                x, z = self.model.step(x, u, z, q, self.dt)
+            for k, u in enumerate(inputs):
+                x, z = self.model.step(x, u, z, self.present(p, k), self.dt)
                 guess[layout.x[k + 1 :]], guess[layout.z[k:]] = x, z
         return self.solver.cold(guess / self.scale)
 
     def solve(self, p: Array, guess: Iterate, *, only_ipopt: bool, factorise: bool) -> Iterate:
+        """Return the cheapest of the solutions from a guess and from each of `guesses`."""
+        solve = partial(self.solver.solve, p, only_ipopt=only_ipopt, factorise=factorise)
+        others = []
+        for inputs in self.guesses(p[self.layout.x0].copy()) if self.guesses else ():
+            with contextlib.suppress(Failure):
+                others.append(solve(self.restart(guess, p, inputs)))
+        if not others:
+            return self._persist(solve, p, guess)
+        with contextlib.suppress(Failure):
+            others.insert(0, solve(guess))
+        return min(others, key=lambda solution: self._costs[0](solution.x, p)[0])
+
+    def _persist(self, solve: Callable[[Iterate], Iterate], p: Array, guess: Iterate) -> Iterate:
         """Solve from a guess and, if that fails, from a level one and then a simulated one."""
         try:
-            return self.solver.solve(p, guess, only_ipopt=only_ipopt, factorise=factorise)
+            return solve(guess)
         except Failure as failure:
             if failure.infeasible and not self.solver.derivatives.nonlinear.any():
                 raise  # With linear constraints, no other guess can do better.
-            layout = self.layout
-            level = self.level_guess(p[layout.x0], p[layout.u_prev], self.first_algebraic(guess), p)
-            for other in (level, self._simulated(level, p)):
+            for inputs in (None, np.tile(p[self.layout.u_prev], (len(self.layout.u), 1))):
+                other = self.restart(guess, p, inputs)
                 if not np.allclose(other.x, guess.x):
                     with contextlib.suppress(Failure):
-                        return self.solver.solve(
-                            p, other, only_ipopt=only_ipopt, factorise=factorise
-                        )
+                        return solve(other)
             raise
 
     def shifted(self, solution: Iterate) -> Iterate:
@@ -207,7 +273,8 @@ class Problem:
 
     @cached_property
     def _labels(self) -> list[Label]:
-        return self.layout.labels(self.model, self._added)
+        labels = self.layout.labels(self.model, self._added)
+        return [self._renamed.get(i, label) for i, label in enumerate(labels)]
 
     @cached_property
     def _one_step_later(self) -> Indices:
@@ -224,11 +291,14 @@ class Problem:
     def diagnosis(self) -> Diagnosis:
         """Names for failures and for changes of active set."""
         layout, labels, n = self.layout, self._labels, len(self.scale)
-        firm = np.array([label.text.startswith("the move of ") for label in labels])
+        firm = np.array([label.firm is True for label in labels])
         firm[layout.u] = firm[layout.slack] = True
-        scale = np.concatenate([self.scale, [label.scale for label in labels[n:]]])
+        wished = np.array([label.firm is False for label in labels])
+        firm[wished] = False
+        scale = np.array([label.scale for label in labels])
+        scale[:n] *= self.scale
         also = ", or lengthen the horizon so that it is seen in time"
-        return Diagnosis(self.solver, lambda i: str(labels[i]), scale, firm, also)
+        return Diagnosis(self.solver, lambda i: str(labels[i]), scale, firm, also, wished)
 
     @cached_property
     def _costs(self) -> tuple[Compiled, Compiled]:
@@ -239,14 +309,18 @@ class Problem:
             Compiled(part, ca.densify(stage(*part))),
         )
 
-    def cost_of_stage(self, x: Array, u: Array, z: Array, p: Array) -> float:
-        """Return the stage cost at the parameters of step 0."""
-        return float(self._costs[1](x, u, z, p[self.layout.tvp[0]], p[self.layout.p[0]])[0])
+    def cost_of_stage(self, x: Array, u: Array, z: Array, q: Array) -> float:
+        """Return the stage cost at some values of the model's parameters."""
+        return float(self._costs[1](x, u, z, *np.split(q, [len(self.model.tvp)]))[0])
 
     def plan(self, time: float, solution: Iterate, p: Array) -> Plan:
-        """Return the predictions of the first scenario."""
-        values, layout = solution.x * self.scale, self.layout
-        x, u = values[layout.x[:, 0, -1]], values[layout.u[:, 0]]
-        t = time + self.dt * np.arange(len(x))
-        cost = float(self._costs[0](solution.x, p)[0])
-        return Plan(t, x, u, self.model.x.names, self.model.u.names, cost)
+        """Return the predictions of the first scenario, with all those of a tree as branches."""
+        values, layout, k = solution.x * self.scale, self.layout, np.arange(len(self.layout.x))
+        t, cost = time + self.dt * k, float(self._costs[0](solution.x, p)[0])
+        plans = []
+        for leaf in range(layout.x.shape[1]):
+            nodes = layout.route(leaf)[0]
+            x = values[layout.x[k, nodes, -1]]
+            u = values[layout.u[k[:-1], nodes[:-1] % layout.u.shape[1]]]
+            plans.append(Plan(t, x, u, self.model.x.names, self.model.u.names, cost))
+        return replace(plans[0], branches=tuple(plans)) if len(plans) > 1 else plans[0]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 
 from procmpc import _checks, _dompc
 from procmpc._checks import Array, Indices, Mask
+from procmpc._compiled import triplet
 from procmpc._signals import Signals
 from procmpc.plants._dynamics import dynamics_of
 
@@ -55,6 +56,11 @@ class Vocabulary:
             raise ValueError(f"{what} must be a scalar, but has shape {value.shape}.")
         return cost
 
+    def function(self, expression: Any) -> Callable[..., Any]:
+        """Return an expression as a function of ``x, u, z, tvp, p``; further tvp are ignored."""
+        inner, own = ca.Function("term", self.symbols, [expression]), self.model.n_tvp
+        return lambda x, u, z, tvp, p: inner(x, u, z, tvp[:own, 0], p)
+
     def depends(self, expression: Any, on: Any) -> Mask:
         """Tell for each entry of an expression whether it uses some symbols."""
         mask = np.zeros(expression.numel(), dtype=bool)
@@ -67,9 +73,8 @@ class Vocabulary:
         _, u, z, _, _ = self.symbols
         mask = self.depends(expression, u)
         if z.numel() and len(mask):
-            rows, columns = map(np.array, ca.jacobian_sparsity(expression, z).get_triplet())
-            if len(rows):
-                mask[rows[self.dynamics.follows_input[columns]]] = True
+            rows, columns = triplet(ca.jacobian_sparsity(expression, z))
+            mask[rows[self.dynamics.follows_input[columns]]] = True
         return mask
 
     def defined_at_end(self, expression: Any) -> Mask:
@@ -124,6 +129,8 @@ class Constraints:
         The price of a unit of violation; infinite where the limit is hard.
     scale : ndarray
         The typical size of each.
+    terminal : ndarray of bool
+        Which hold at the end of the horizon only.
     """
 
     names: tuple[str, ...]
@@ -132,23 +139,34 @@ class Constraints:
     upper: Array
     penalty: Array
     scale: Array
+    terminal: Mask
 
 
 def read_constraints(
     words: Vocabulary,
     bounds: Iterable[tuple[str, Any]],
-    inequalities: dict[str, Any],
+    inequalities: Any,
     soft: Any,
     scaling: Any,
+    terminal: Any = None,
 ) -> Constraints:
     """Check the bounds, the inequalities, which of them are soft, and the scaling."""
     signals, values = words.dynamics.signals, [words.values]
-    for name, inequality in inequalities.items():
-        if name in signals:
-            raise ValueError(f"constraints[{name!r}] has the name of a signal; give it another.")
-        values.append(_excess(words, inequality, f"constraints[{name!r}]"))
     own = len(signals)
-    signals += Signals((name, v.numel()) for name, v in zip(inequalities, values[1:], strict=True))
+    for what, given in (("constraints", inequalities), ("terminal_constraints", terminal)):
+        along = len(signals)
+        for name, inequality in _checks.mapping(given, what).items():
+            if name in signals:
+                raise ValueError(
+                    f"{what}[{name!r}] has the name of a signal or constraint; give it another."
+                )
+            values.append(_excess(words, inequality, f"{what}[{name!r}]"))
+            signals += Signals([(name, values[-1].numel())])
+            if given is terminal and not words.defined_at_end(values[-1]).all():
+                raise ValueError(
+                    f"{what}[{name!r}] uses an input, or an algebraic variable that has no value "
+                    "at the end of the horizon."
+                )
     lower, upper, penalty = (np.full(len(signals), value) for value in (-np.inf, np.inf, np.inf))
     upper[own:] = 0.0
     for name, pair in bounds:
@@ -166,7 +184,51 @@ def read_constraints(
         upper,
         penalty,
         signals.spread(scaling, "scaling", 1.0, or_zero=False),
+        np.arange(len(signals)) >= along,
     )
+
+
+def read_averages(
+    words: Vocabulary, limits: Constraints, given: Any
+) -> dict[int, tuple[float, float]]:
+    """Return, by position among the signals, the least and the most that an average may be."""
+    targets = {}
+    for name, entry in _checks.mapping(given, "averages").items():
+        where, names = words.dynamics.signals.find(name, "averages")
+        if isinstance(entry, tuple) or (isinstance(entry, list) and len(names) == 1):
+            lower, upper = _checks.interval(entry, names, "averages")
+        else:
+            lower = upper = _checks.vector(entry, names, f"averages[{name!r}]", broadcast=True)
+        for i, low, high in zip(where.tolist(), lower.tolist(), upper.tolist(), strict=True):
+            if np.isinf(limits.penalty[i]) and (low > limits.upper[i] or high < limits.lower[i]):
+                raise ValueError(
+                    f"The average asked of {limits.names[i]} lies outside its bounds "
+                    f"({limits.lower[i]:g}, {limits.upper[i]:g})."
+                )
+            if np.isfinite(low) or np.isfinite(high):
+                targets[i] = low, high
+    return targets
+
+
+def read_fixed(inputs: Signals, given: Any, lower: Array, upper: Array) -> Array:
+    """Return the value at which each input is held; NaN for one that is free."""
+    held = np.full(len(inputs), np.nan)
+    for name, value in _checks.mapping(given, "fixed").items():
+        where, names = inputs.find(name, "fixed")
+        held[where] = _checks.vector(value, names, f"fixed[{name!r}]", broadcast=True)
+    inside = np.clip(held, lower, upper)
+    for i in np.flatnonzero(np.abs(held - inside) > 1e-7 * np.abs(inside)):
+        raise ValueError(
+            f"{inputs.names[i]} cannot be fixed at {held[i]:g}, outside its bounds "
+            f"({lower[i]:g}, {upper[i]:g})."
+        )
+    return inside
+
+
+def inherited(plant: Any, what: str, given: Any) -> dict[str, Any]:
+    """Return some of a plant's defaults, if there is a plant, overlaid with those given."""
+    own = _checks.mapping(given, what)
+    return {k: value for k, value in getattr(plant, what, {}).items() if k not in own} | own
 
 
 def _excess(words: Vocabulary, inequality: Any, what: str) -> Any:
@@ -221,3 +283,41 @@ def read_moves(horizon: int, control_horizon: Any, blocks: Any) -> Indices:
     else:
         raise TypeError(f"blocks must be a whole number or a list of them, not {blocks!r}.")
     return starts[starts < last]
+
+
+def read_preview(words: Vocabulary, tracking: Tracking, preview: Any) -> Mask:
+    """Return which of the parameters, then of the set points, are known in advance."""
+    model = words.dynamics
+    both, varying = model.parameters + tracking.signals, model.tvp + tracking.signals
+    if not isinstance(preview, Collection):
+        preview = varying.sizes if preview else ()
+    foreseen = np.zeros(len(both), dtype=bool)
+    for name in [preview] if isinstance(preview, str) else preview:
+        foreseen[both.where[_checks.known(name, varying.where, "preview")]] = True
+    return foreseen
+
+
+def read_guesses(
+    inputs: Signals, horizon: int, given: Any
+) -> Callable[[Array], list[Array]] | None:
+    """Return a function from the state to input sequences, each with a row for each step."""
+
+    def sequences(entries: Any) -> list[Array]:
+        if isinstance(entries, str | Mapping) or not isinstance(entries, Iterable):
+            raise TypeError(f"guesses must be a list of input sequences, not {entries!r}.")
+        tables = [_checks.floats(entry, "Each of guesses") for entry in entries]
+        for table in tables:
+            whole = table.size == horizon * len(inputs) and len(np.atleast_1d(table)) == horizon
+            if not (whole or table.size in (1, len(inputs))) or not np.isfinite(table).all():
+                raise ValueError(
+                    f"Each of guesses must be one finite input, or one for each of the {horizon} "
+                    f"steps, but one has shape {table.shape}."
+                )
+        return [np.resize(table, (horizon, len(inputs))) for table in tables]
+
+    if given is None:
+        return None
+    if callable(given):
+        return lambda x: sequences(given(x))
+    constant = sequences(given)
+    return lambda x: constant

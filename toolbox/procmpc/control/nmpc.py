@@ -14,20 +14,29 @@ from procmpc._checks import Array
 from procmpc._compiled import QUIET_IPOPT
 from procmpc._signals import Schedule
 from procmpc.control import _terms
+from procmpc.control._averages import average_parts
 from procmpc.control._controller import Controller
-from procmpc.control._formulation import Formulation, ScheduledProblem
+from procmpc.control._economics import EconomicCost, periodic_parts
+from procmpc.control._formulation import Formulation
+from procmpc.control._lyapunov import LyapunovModes
+from procmpc.control._scenarios import read_scenarios, read_tree
+from procmpc.control._scheduled import ScheduledProblem
 from procmpc.control.plan import Plan
+from procmpc.control.region import StabilityRegion
 from procmpc.plants.plant import Plant
 from procmpc.sensitivity._newton import Iterate
 from procmpc.sensitivity._solver import Failure
+
+# By default IPOPT heads for the middle of the feasible set, and so forgets where it started.
+_STAY_NEAR = {"ipopt.mu_init": 1e-4, "ipopt.bound_push": 1e-4, "ipopt.bound_frac": 1e-4}
 
 
 class NMPC(Controller):
     """A nonlinear model predictive controller, built on do-mpc.
 
     At each sample it minimises, over steps k = 0 to N - 1, the sum of the stage cost, the weighted
-    squares of the tracking errors and of the input moves, and the penalties of the soft
-    constraints, plus the terminal cost and the weighted tracking errors at step N.
+    squares of the tracking errors and of the input moves, the penalties of the soft constraints and
+    the integral of the economic cost, plus the terminal cost and the tracking errors at step N.
 
     A *signal* is a state, input, algebraic variable, named expression or measurement. A vector
     ``T`` is named ``"T"`` as a whole and ``"T[0]"`` by element. Everything is in the model's own
@@ -44,6 +53,8 @@ class NMPC(Controller):
         The number of steps N.
     stage_cost, terminal_cost : expression, optional
         Scalars in the model's variables. The stage cost is summed, with no factor `dt`.
+    economic_cost : expression, optional
+        A cost per unit of time, which is integrated over the horizon. Give a profit with a minus.
     setpoints : dict, optional
         For each tracked signal a number, a schedule ``{time: value}`` or a function of time.
     weights : float or dict, optional
@@ -60,6 +71,8 @@ class NMPC(Controller):
         to the end of the horizon, but not on what the present state has already decided.
     constraints : dict, optional
         Named inequalities, as in ``{"duty": flow * heat <= 5}``. They hold like bounds.
+    terminal_constraints : dict, optional
+        Named inequalities that hold at step N only.
     soft : dict, optional
         The bounds and constraints that may be broken, each with the price of a unit of its largest
         violation in each step.
@@ -70,6 +83,31 @@ class NMPC(Controller):
         The inputs move in this many steps and then stay.
     blocks : int or sequence of int, optional
         The inputs stay constant over blocks of this many steps. The last block runs to the end.
+    fixed : dict, optional
+        Inputs that the controller holds at a value, and does not optimise.
+    averages : dict, optional
+        By signal, the value of its average over each window, or a tuple ``(lower, upper)``.
+    window : int, optional
+        The number of steps in each of the consecutive windows, which start at time zero.
+    period : int, optional
+        The plan ends in the state that it had this many steps before its end.
+    periodic : collection of str, optional
+        The signals to which that applies. The default, every state, needs as many free moves.
+    period_weights : dict, optional
+        In place of that constraint, weights by state or input on the squared difference from one
+        period later, summed over the horizon.
+    discount : float
+        The economic cost of step k is divided by ``(1 + discount) ** k``.
+    lyapunov : StabilityRegion, optional
+        Keeps the state in a region from `stability_region`, by the two modes of Lyapunov-based MPC.
+    lyapunov_share : float
+        The inner level, at which the mode changes, as a share of the region's.
+    scenarios : list of dict, optional
+        Values of constant parameters, for multistage NMPC. Put the nominal one first.
+    probabilities : array_like, optional
+        The weight of each scenario in the cost. The default is equal.
+    robust_horizon : int
+        The number of steps at which the tree branches. With 0, the scenarios share every input.
     scaling : dict, optional
         The typical size of each signal or constraint that is far from 1, to help the solver.
     parameters : dict, optional
@@ -78,6 +116,9 @@ class NMPC(Controller):
         Guesses for the first solve. By default the first state is its own guess.
     u0 : array_like or dict, optional
         The input in force before the start. The default is zero, or the nearest bound.
+    guesses : list or callable, optional
+        Input sequences, or a function of the state that returns a list of them. Every solve also
+        starts from a simulation of each, and keeps the cheapest minimum.
     degree, elements : int
         The number of Radau points in each finite element, and of elements in each step.
     solver : {"auto", "ipopt"}
@@ -109,6 +150,7 @@ class NMPC(Controller):
         horizon: int,
         stage_cost: Any = None,
         terminal_cost: Any = None,
+        economic_cost: Any = None,
         setpoints: Mapping[str, Any] | None = None,
         weights: float | Mapping[str, ArrayLike] | None = None,
         terminal_weights: float | Mapping[str, ArrayLike] | None = None,
@@ -116,20 +158,36 @@ class NMPC(Controller):
         move_weights: float | Mapping[str, ArrayLike] | None = None,
         bounds: Mapping[str, Any] | None = None,
         constraints: Mapping[str, Any] | None = None,
+        terminal_constraints: Mapping[str, Any] | None = None,
         soft: Mapping[str, ArrayLike] | None = None,
         rate_limits: float | Mapping[str, Any] | None = None,
         control_horizon: int | None = None,
         blocks: int | Sequence[int] | None = None,
+        fixed: Mapping[str, ArrayLike] | None = None,
+        averages: Mapping[str, Any] | None = None,
+        window: int | None = None,
+        period: int | None = None,
+        periodic: Collection[str] | None = None,
+        period_weights: Mapping[str, ArrayLike] | None = None,
+        discount: float = 0.0,
+        lyapunov: StabilityRegion | None = None,
+        lyapunov_share: float = 0.8,
+        scenarios: Sequence[Mapping[str, ArrayLike]] | None = None,
+        probabilities: ArrayLike | None = None,
+        robust_horizon: int = 1,
         scaling: Mapping[str, ArrayLike] | None = None,
         parameters: Mapping[str, Any] | None = None,
         x0: Any = None,
         u0: Any = None,
         z0: Any = None,
+        guesses: Any = None,
         degree: int = 3,
         elements: int = 1,
         solver: str = "auto",
         solver_options: Mapping[str, Any] | None = None,
     ) -> None:
+        # With these, a wrapper can build the same controller with a difference.
+        self._arguments = {k: v for k, v in locals().items() if k not in ("self", "__class__")}
         plant = model if isinstance(model, Plant) else None
         words = _terms.Vocabulary(plant.model if plant else model)
         names = words.dynamics
@@ -141,14 +199,11 @@ class NMPC(Controller):
             raise ValueError("The model has no inputs to control it with.")
         self._only_ipopt = _checks.choice(solver, ("auto", "ipopt"), "solver") == "ipopt"
 
-        def merged(what: str, given: Any) -> dict[str, Any]:
-            own = _checks.mapping(given, what)
-            inherited = getattr(plant, what, {})
-            return {name: value for name, value in inherited.items() if name not in own} | own
-
         setpoints = _checks.mapping(setpoints, "setpoints")
-        if stage_cost is None and terminal_cost is None and not setpoints:
-            raise ValueError("There is nothing to optimise: give setpoints or a stage_cost.")
+        if stage_cost is None and terminal_cost is None and economic_cost is None and not setpoints:
+            raise ValueError(
+                "There is nothing to optimise: give setpoints, a stage_cost or an economic_cost."
+            )
         tracking = _terms.read_tracking(words, setpoints, weights, terminal_weights)
         terminal = words.cost(terminal_cost, "terminal_cost")
         if not words.defined_at_end(terminal).all():
@@ -156,51 +211,73 @@ class NMPC(Controller):
                 "terminal_cost uses an input, or an algebraic variable that has no value at the "
                 "end of the horizon. Move that term to stage_cost."
             )
-        inequalities = _checks.mapping(constraints, "constraints")
         limits = _terms.read_constraints(
-            words, merged("bounds", bounds).items(), inequalities, soft, merged("scaling", scaling)
+            words,
+            _terms.inherited(plant, "bounds", bounds).items(),
+            constraints,
+            soft,
+            _terms.inherited(plant, "scaling", scaling),
+            terminal_constraints,
         )
+        moves = _terms.read_moves(horizon, control_horizon, blocks)
+        rates = _terms.read_rates(names.u, rate_limits)
+        table = read_scenarios(names, scenarios)
         nominal = Schedule(names.parameters, plant.parameters, "parameters") if plant else None
-        values = Schedule(
-            names.parameters, _checks.mapping(parameters, "parameters"), "parameters", nominal
-        )
-        by_name = isinstance(preview, Collection)
-        foreseen = np.full(
-            len(names.parameters) + len(tracking.signals), bool(preview) and not by_name
-        )
-        foreseen[len(names.tvp) : len(names.parameters)] = False
-        if isinstance(preview, Collection):
-            for name in [preview] if isinstance(preview, str) else preview:
-                _checks.known(name, (names.tvp + tracking.signals).where, "preview")
-                foreseen[(names.parameters + tracking.signals).where[name]] = True
+        covered = {
+            name: v[0]
+            for name, v in zip(names.p.names, table.T, strict=True)
+            if np.isfinite(v).all()
+        }
+        given = ({} if plant else covered) | _checks.mapping(parameters, "parameters")
+        values = Schedule(names.parameters, given, "parameters", nominal)
+        foreseen = _terms.read_preview(words, tracking, preview)
 
         inputs = slice(len(names.x), len(names.x) + len(names.u))
         idle = np.clip(0.0, limits.lower[inputs], limits.upper[inputs])
-        self._u0 = names.u.vector(u0, "u0", plant.u0 if plant else idle)
+        resting = names.u.vector(
+            _checks.mapping(fixed, "fixed"), "fixed", plant.u0 if plant else idle
+        )
+        self._u0 = names.u.vector(u0, "u0", resting)
         self._z0 = names.z.vector(z0, "z0", plant.z0 if plant else np.zeros(len(names.z)))
         self._x0 = None if x0 is None else names.x.vector(x0, "x0", plant.x0 if plant else None)
+
+        agile = np.full(len(names.u), len(moves) == horizon)
+        if rates is not None:
+            agile &= np.isinf(rates).all(axis=0)
+        parts, rate = periodic_parts(words, limits, period, periodic, period_weights, horizon), None
+        if economic_cost is not None:
+            rate = words.function(words.cost(economic_cost, "economic_cost"))
+            parts.append(EconomicCost(rate, discount))
+        elif discount:
+            raise ValueError("discount applies to economic_cost, and none is given.")
+        parts += average_parts(words, limits, averages, window, horizon, dt, agile)
+        if lyapunov is not None:
+            parts.append(LyapunovModes(words, lyapunov, lyapunov_share))
 
         formulation = Formulation(
             words,
             tracking,
+            parts,
+            read_tree(len(table), probabilities, robust_horizon, horizon),
             t_step=dt,
             n_horizon=horizon,
             collocation_deg=_checks.count(degree, "degree"),
             collocation_ni=_checks.count(elements, "elements"),
-            nlpsol_opts=QUIET_IPOPT | _checks.mapping(solver_options, "solver_options"),
+            nlpsol_opts=QUIET_IPOPT
+            | ({} if guesses is None else _STAY_NEAR)
+            | _checks.mapping(solver_options, "solver_options"),
         )
         formulation.set_costs(words.cost(stage_cost, "stage_cost"), terminal)
-        formulation.set_limits(
-            limits,
-            names.u.spread(move_weights, "move_weights", 0.0),
-        )
-        formulation.set_moves(
-            _terms.read_moves(horizon, control_horizon, blocks),
-            _terms.read_rates(names.u, rate_limits),
-        )
-        targets = Schedule(tracking.signals, setpoints, "setpoints")
-        self._problem = formulation.finish(values, targets, foreseen)
-        self._mirror = _dompc.Mirror(self._problem.mpc, self._problem.layout)
+        formulation.set_limits(limits, names.u.spread(move_weights, "move_weights", 0.0))
+        formulation.set_moves(moves, rates)
+        self._problem = problem = formulation.finish()
+        problem.scheduled, problem.preview, problem.scenarios = values, foreseen, table
+        problem.setpoints = Schedule(tracking.signals, setpoints, "setpoints")
+        problem.guesses = _terms.read_guesses(names.u, horizon, guesses)
+        problem.economic_cost = rate
+        if fixed:
+            problem.fix(fixed)
+        self._mirror = _dompc.Mirror(problem.mpc, problem.layout)
         self.reset()
 
     def __repr__(self) -> str:
@@ -245,16 +322,37 @@ class NMPC(Controller):
         *,
         setpoints: Mapping[str, Any] | None = None,
         parameters: Mapping[str, Any] | None = None,
+        scenarios: Sequence[Mapping[str, ArrayLike]] | None = None,
+        fixed: Mapping[str, ArrayLike] | None = None,
     ) -> None:
-        """Replace some set points or parameters, without building the problem again."""
-        problem = self._problem
-        problem.setpoints, problem.scheduled = (
+        """Replace some values, without building the problem again.
+
+        Parameters
+        ----------
+        setpoints, parameters : dict, optional
+            New values or schedules. Those that are not named stay.
+        scenarios : list of dict, optional
+            As many as before.
+        fixed : dict, optional
+            All the inputs that are fixed from now on; ``{}`` frees every one.
+        """
+        problem, table = self._problem, self._problem.scenarios
+        if scenarios is not None:
+            table = read_scenarios(problem.words.dynamics, scenarios)
+            if len(table) != len(problem.scenarios):
+                raise ValueError(
+                    f"This controller has {len(problem.scenarios)} scenarios, not {len(table)}."
+                )
+        targets, values = (
             Schedule(old.signals, _checks.mapping(new, what), what, old)
             for old, new, what in (
                 (problem.setpoints, setpoints, "setpoints"),
                 (problem.scheduled, parameters, "parameters"),
             )
         )
+        if fixed is not None:
+            problem.fix(fixed)
+        problem.setpoints, problem.scheduled, problem.scenarios = targets, values, table
 
     def reset(self, x0: Any = None, u0: Any = None) -> None:
         """Go back to time zero and forget every solution.
@@ -269,6 +367,7 @@ class NMPC(Controller):
         self._u_prev = names.u.vector(u0, "u0", self._u0)
         self._time, self.status = 0.0, "not started"
         self._guess: Iterate | None = None
+        self._memory: Array | None = None
         self._solved: tuple[float, Iterate, Array] | None = None
         self._mirror.clear()
         self._push()
@@ -295,7 +394,7 @@ class NMPC(Controller):
         started, problem = perf_counter(), self._problem
         state = problem.model.x.reading(x, "The state")
         self._pull()
-        p = problem.parameters(self._time, state, self._u_prev)
+        p = problem.parameters(self._time, state, self._u_prev, self._memory)
         guess = self._guess or problem.level_guess(
             state if self._start is None else self._start, self._u_prev, self._z0, p
         )
@@ -306,7 +405,7 @@ class NMPC(Controller):
             raise problem.diagnosis.error(failure, self._time) from None
         self._solved, self.status = (self._time, solution, p), solution.status
         self._u_prev, self._guess = problem.first_input(solution, p), problem.shifted(solution)
-        z = problem.first_algebraic(solution)
+        z, self._memory = problem.first_algebraic(solution), problem.remember(solution, p)
         self._mirror.log(_dompc.Sample(self._time, p, self._u_prev, z, perf_counter() - started))
         return self._advance()
 
@@ -314,6 +413,9 @@ class NMPC(Controller):
         """Return the previous input again, as a column, and go on to the next sample."""
         self._pull()
         self._solved, self.status = None, "held"
+        self._memory = self._problem.remember_holding(
+            self._time, self._u_prev, self._memory, self._guess
+        )
         return self._advance()
 
     def _advance(self) -> Array:

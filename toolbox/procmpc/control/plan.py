@@ -28,6 +28,8 @@ class Plan:
         The names of the columns.
     cost : float
         The value of the objective.
+    branches : tuple of Plan
+        For a scenario tree, the way to each leaf. The plan itself is the first of them.
     """
 
     t: Array
@@ -36,6 +38,7 @@ class Plan:
     states: tuple[str, ...]
     inputs: tuple[str, ...]
     cost: float
+    branches: tuple[Plan, ...] = ()
 
     def __getitem__(self, name: str) -> Array:
         """Return one state or input by name."""

@@ -34,6 +34,8 @@ class Diagnosis:
         The entries whose bounds nothing can move, such as those of the inputs.
     also : str
         A further remedy for an infeasible problem.
+    wished : ndarray of bool
+        The equalities that are demands and not laws of the model, so that they may take the blame.
     """
 
     solver: Solver
@@ -41,6 +43,11 @@ class Diagnosis:
     scale: Array
     firm: Mask
     also: str = ""
+    wished: Mask | bool = False
+
+    @property
+    def _laws(self) -> Mask:
+        return np.equal(*self.solver.bounds) & np.logical_not(self.wished)
 
     def bound_name(self, index: int, sign: float) -> str:
         """Return the name of one side of an entry's bounds."""
@@ -91,7 +98,7 @@ class Diagnosis:
         remedy = "Check the scaling and the initial guess, and that the cost is bounded below."
         if excess[worst] < 1e-6:
             return None, f"The constraints can be met, but no minimum was found. {remedy}"
-        if failure.infeasible and equality:
+        if failure.infeasible and self._laws[worst]:
             remedy = (
                 "The equations could not be solved: try another guess, or a finer discretisation."
             )
@@ -112,7 +119,7 @@ class Diagnosis:
         n = self.solver.derivatives.n
         if n > _LARGEST_ELASTIC:
             return failure.last
-        give = np.where(self.firm | (lower == upper), 0.0, np.inf)
+        give = np.where(self.firm | self._laws, 0.0, np.inf)
         give[np.isinf(lower) & np.isinf(upper)] = 0.0
         out = self._elastic(
             x0=np.concatenate([failure.last, np.zeros(len(give))]),

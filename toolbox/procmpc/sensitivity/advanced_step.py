@@ -140,6 +140,7 @@ class AdvancedStepMPC(Controller):
         self._bounds = problem.solver.bounds  # Those that the last solve was started with.
         self._forget()
         self._started = False
+        self._memory: Array | None = None
 
     def __repr__(self) -> str:
         """Name the wrapped controller."""
@@ -160,6 +161,7 @@ class AdvancedStepMPC(Controller):
         if nmpc:
             nmpc._pull()
             self._time, self._u_prev, self._guess = nmpc._time, nmpc._u_prev, nmpc._guess
+            self._memory = nmpc._memory
             return
         self._time, self._u_prev = float(problem.mpc.t0[0]), flat(problem.mpc.u0)
         if problem.mpc.flags["set_initial_guess"]:
@@ -178,7 +180,7 @@ class AdvancedStepMPC(Controller):
         self._forget()
         self._start()
         if self._nmpc:
-            self._time, self._u_prev, self._guess = 0.0, self._nmpc._u0, None
+            self._time, self._u_prev, self._guess, self._memory = 0.0, self._nmpc._u0, None, None
         self._u_prev = self._problem.model.u.vector(u0, "u0", self._u_prev)
         self.status = "not started"
 
@@ -219,7 +221,7 @@ class AdvancedStepMPC(Controller):
         self._job = self._prepared = None
         problem.refresh()
         n_x, guess, u_prev = len(problem.model.x), self._guess, self._u_prev
-        p = problem.parameters(self._time, np.zeros(n_x), u_prev)
+        p = problem.parameters(self._time, np.zeros(n_x), u_prev, self._memory)
         prepared = _Prepared(p, p[:n_x], problem.input_range(u_prev))
         self._bounds = problem.solver.bounds
 
@@ -291,7 +293,8 @@ class AdvancedStepMPC(Controller):
         if u_prev is None and setpoints is None and parameters is None:
             return self._respond(state, None)
         return self._respond(
-            state, lambda p: self._problem.amended(p, state, u_prev, setpoints, parameters)
+            state,
+            lambda p: self._problem.amended(self._time, p, state, u_prev, setpoints, parameters),
         )
 
     def _respond(self, x: Array, amend: Callable[[Array], Array] | None) -> Array:
@@ -319,6 +322,8 @@ class AdvancedStepMPC(Controller):
             if prepared.predictor is None:
                 status = getattr(prepared.failure, "status", "")
                 raise Breakdown(f"the background solve failed with status {status}")
+            if self._problem.modal and self._problem.mode(x) != self._problem.mode(prepared.x):
+                raise Breakdown("the state calls for another mode than the one prepared")
             u, answer.changes = self._policy.update(
                 prepared.predictor, self._delta(answer), answer.parameters
             )
@@ -369,6 +374,7 @@ class AdvancedStepMPC(Controller):
             )
             _dompc.record(problem.mpc, problem.layout, sample)
         self._guess, self._u_prev = problem.shifted(solution), answer.u
+        self._memory = problem.remember(solution, answer.parameters())
         self._time += problem.dt
         self._prepared, self._answered = None, False
 
@@ -414,7 +420,7 @@ class AdvancedStepMPC(Controller):
                 failure, self._prepared = self._prepared.failure, None
                 self.status = failure.status
                 raise problem.diagnosis.error(failure, self._time)
-        p = problem.parameters(self._time, state, self._u_prev)
+        p = problem.parameters(self._time, state, self._u_prev, self._memory)
         u = self._respond(state, lambda _: p)
         self._finish_sample()
         self._look_ahead(state, p)
@@ -431,6 +437,7 @@ class AdvancedStepMPC(Controller):
         if failed and answer is not None:
             p = problem.parameters(self._time, answer.x, self._u_prev)
         guess = self._guess
+        self._memory = problem.remember_holding(self._time, self._u_prev, self._memory, guess)
         self._forget()
         self._guess, self.status = guess, "held"
         self._time += problem.dt

@@ -9,6 +9,7 @@ import numpy as np
 from procmpc._checks import Array
 from procmpc._signals import Schedule
 from procmpc.plants._dynamics import Dynamics
+from procmpc.simulation._meter import Meter
 
 
 class Process:
@@ -24,6 +25,8 @@ class Process:
         The state, the input in force, and a guess at the algebraic variables.
     dt, delay : float
         The sample time, and how long each input takes to arrive.
+    meter : Meter, optional
+        Steps the plant in place of `model`, and adds up a cost on the way.
     """
 
     def __init__(
@@ -33,8 +36,10 @@ class Process:
         start: tuple[Array, Array, Array],
         dt: float,
         delay: float,
+        meter: Meter | None = None,
     ) -> None:
         self.model, self._parameters, self._dt = model, parameters, dt
+        self._meter = meter
         self.x, self.u, self._z = start
         self._samples = math.floor(delay / dt + 1e-9)
         self._fraction = max(round(delay / dt - self._samples, 9), 0.0)
@@ -47,6 +52,8 @@ class Process:
     def begin(self, time: float) -> None:
         """Read the parameters for the sample that starts now."""
         self.q = self._parameters.at(time)
+        if self._meter:
+            self._meter.begin(time)
 
     def _point(self, u: Array) -> tuple[Array, Array, Array, Array]:
         self._z = self.model.algebraic(self.x, u, self._z, self.q)
@@ -67,5 +74,5 @@ class Process:
         x, z = self.x, self._z
         for held, share in ((self.u, self._fraction), (arriving, 1 - self._fraction)):
             if share:
-                x, z = self.model.step(x, held + slip, z, self.q, share * self._dt)
+                x, z = (self._meter or self.model).step(x, held + slip, z, self.q, share * self._dt)
         self.x, self.u, self._z = np.add(x, kick), arriving, z

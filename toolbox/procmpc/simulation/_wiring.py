@@ -13,6 +13,7 @@ from procmpc._signals import Schedule, Signals
 from procmpc.control._controller import Controller
 from procmpc.plants._dynamics import dynamics_of
 from procmpc.plants.plant import Plant
+from procmpc.simulation._meter import Meter
 from procmpc.simulation._process import Process
 
 
@@ -63,6 +64,9 @@ class Wiring:
                 f"plant's ({_checks.listing(model.x.names)}). Give an estimator that maps them."
             )
         self._scored = _positions((believed.x + believed.u + believed.z).names, model.signals)
+        self._meter = None
+        if self._problem and self._problem.economic_cost and self._scored is not None:
+            self._meter = Meter(plant.model if self._plant else plant, self._problem, self._scored)
 
     def _sample_time(self, dt: Any) -> float:
         stated = {
@@ -84,7 +88,7 @@ class Wiring:
     def process(self, disturbances: dict[str, Any], x0: Any, u0: Any, delay: float) -> Process:
         """Reset the controller, and return the plant at its start."""
         parameters = self._parameters(disturbances)
-        return Process(self.model, parameters, self._start(x0, u0), self.dt, delay)
+        return Process(self.model, parameters, self._start(x0, u0), self.dt, delay, self._meter)
 
     def _parameters(self, disturbances: dict[str, Any]) -> Schedule:
         """Return the plant's parameters over time."""
@@ -92,12 +96,10 @@ class Wiring:
         if self._plant:
             nominal = dict(self._plant.parameters)
         elif problem:
-            n_x, n_u, own = len(self.states), len(self._inputs), problem.model.parameters
+            own = problem.model.parameters
 
             def believed(name: str) -> Any:
-                return lambda t: problem.present(
-                    problem.parameters(t, np.zeros(n_x), np.zeros(n_u))
-                )[own.where[name]]
+                return lambda t: problem.now(t)[own.where[name]]
 
             nominal = {name: believed(name) for name in signals.sizes if name in own}
         else:
@@ -137,18 +139,16 @@ class Wiring:
         return _checks.vector(u, self._inputs.names, f"The input at t = {time:g}")[self._to_plant]
 
     def score(self, time: float, signals: Array) -> tuple[Array, float]:
-        """Return the set points, and the controller's stage cost at the plant's true signals."""
+        """Return the set points, and the controller's cost of the sample that has just run."""
         problem, n_x, n_u = self._problem, len(self.states), len(self._inputs)
         if problem is None:
             return np.zeros(0), np.nan
-        p = problem.parameters(time, np.zeros(n_x), np.zeros(n_u))
-        aims = p[problem.setpoint_places[0]]
+        q, varying = problem.now(time), len(problem.model.tvp)
+        aims = q[varying - len(self.tracked) : varying]
         if self._scored is None:
             return aims, np.nan
-        point = signals[self._scored]
-        return aims, problem.cost_of_stage(
-            point[:n_x], point[n_x : n_x + n_u], point[n_x + n_u :], p
-        )
+        x, u, z = np.split(signals[self._scored], [n_x, n_x + n_u])
+        return aims, problem.cost_of_stage(x, u, z, q) + (self._meter.total if self._meter else 0.0)
 
     def bounds(self) -> dict[str, tuple[float, float]]:
         """Return the controller's bounds, or the plant's for a controller that has none."""

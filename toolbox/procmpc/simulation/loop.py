@@ -133,9 +133,9 @@ def simulate(
         seconds = perf_counter() - started
         u = wiring.check_input(answer, time)
         signals = process.signals(u)
-        aims, cost = wiring.score(time, signals)
         kick = jump * plant_noise.standard_normal(len(jump))
         process.advance(u, slip * valve_noise.standard_normal(len(slip)), kick)
+        aims, cost = wiring.score(time, signals)
         row = {"signals": signals, "q": process.q, "y": y, "x": x, "aims": aims, "cost": cost}
         plan = getattr(control, "plan", None) if keep_plans and control.status != "held" else None
         bias = getattr(control, "bias", ())

@@ -52,7 +52,8 @@ class Result:
         By output, a `LinearMPC`'s disturbance estimate, or the bias that a `Cascade`'s LP last had.
     stage_cost : ndarray
         The controller's stage cost at the true state, tracking terms included and move and slack
-        penalties not. NaN where the controller has none or the plant lacks one of its states.
+        penalties not, plus the integral of its economic cost up to the next sample, undiscounted.
+        NaN where the controller has none or the plant lacks one of its states.
     status : tuple of str
         How each input came about, such as ``"solved"``, ``"updated"`` or ``"held: <cause>"``.
     seconds : ndarray

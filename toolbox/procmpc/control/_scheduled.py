@@ -1,0 +1,150 @@
+"""The problem of an `NMPC`: its parameters come from schedules, scenarios and parts."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from procmpc import _dompc
+from procmpc._checks import Array, Indices, Mask
+from procmpc._compiled import Compiled
+from procmpc._signals import Schedule
+from procmpc.control._parts import Outlook, Part
+from procmpc.control._path import Additions, Path
+from procmpc.control._problem import Problem
+from procmpc.control._terms import Vocabulary, read_fixed
+from procmpc.sensitivity._newton import Iterate
+
+
+class Placed(NamedTuple):
+    """A part, where its parameters, memory and variables (by path) are, and its next memory."""
+
+    part: Part
+    values: Indices
+    memory: Indices
+    variables: Indices
+    following: Any
+
+
+class ScheduledProblem(Problem):
+    """A problem whose parameters and set points follow schedules.
+
+    Parameters
+    ----------
+    nlp : Additions
+        The finished NLP.
+    words : Vocabulary
+        The user's model.
+    paths : sequence of Path
+        Its ways through the scenario tree.
+    placed : sequence of Placed
+        Its parts.
+
+    Attributes
+    ----------
+    scheduled, setpoints : Schedule
+        The model's parameters and the set points over time.
+    preview : ndarray of bool
+        Which of the parameters, then of the set points, are known in advance.
+    scenarios : ndarray
+        The constant parameters of each scenario; NaN where the schedule holds.
+    """
+
+    scheduled: Schedule
+    setpoints: Schedule
+    preview: Mask
+    scenarios: Array
+
+    def __init__(
+        self, nlp: Additions, words: Vocabulary, paths: Sequence[Path], placed: Sequence[Placed]
+    ) -> None:
+        names = {i: label for i, (label, _, _) in nlp.variables.items()}
+        unused = dict.fromkeys(nlp.spare.tolist(), _dompc.Label("a spare variable"))
+        super().__init__(nlp.mpc, nlp.rows, nlp.slacks | unused | names)
+        self.words, self.paths, self.placed, self.shared = words, paths, placed, False
+        self._sizes = {i: label.scale for i, label in names.items()}
+        self._memory = np.concatenate([np.zeros(0, np.intp), *(each.memory for each in placed)])
+        self.modal = any(type(each.part).mode is not Part.mode for each in placed)
+        self._unfixed = _dompc.declared_bounds(self.mpc, "u")
+
+        # With these, do-mpc's controller also works by itself.
+        def reader(template: Any, where: Indices) -> Any:
+            def read(time: Any) -> Any:
+                if len(self._memory):
+                    raise RuntimeError(
+                        "do-mpc cannot keep track of averages: step the NMPC itself."
+                    )
+                x, u = np.zeros(len(self.model.x)), np.zeros(len(self.model.u))
+                self.refresh()
+                p = self.parameters(float(np.ravel(time)[0]), x, u)
+                template.master = ca.DM(p[where.ravel()])
+                return template
+
+            return read
+
+        self.mpc.tvp_fun = reader(self.mpc.tvp_fun(0), self.layout.tvp)
+        self.mpc.p_fun = reader(self.mpc.p_fun(0), self.layout.p)
+
+    def outlook(self, time: float) -> Array:
+        """Return the time-varying parameters over the horizon, then the constant ones."""
+        return self._over(time + self.dt * np.arange(len(self.layout.tvp)))
+
+    def now(self, time: float) -> Array:
+        """Return the model's parameters at one time, with zero for those of the parts."""
+        return self._over(np.array([time]))[: len(self.model.parameters)]
+
+    def _over(self, times: Array) -> Array:
+        own, varying = len(self.scheduled.signals), len(self.words.dynamics.tvp)
+        parameters = self.scheduled.over(times, self.preview[:own])
+        tvp = np.zeros((len(times), len(self.model.tvp)))
+        tvp[:, :varying] = parameters[:, :varying]
+        tvp[:, tvp.shape[1] - len(self.tracked) :] = self.setpoints.over(times, self.preview[own:])
+        constant = np.where(np.isnan(self.scenarios), parameters[0, varying:], self.scenarios)
+        return np.concatenate([tvp.ravel(), constant.ravel()])
+
+    def _complete(self, time: float, p: Array, memory: Array | None) -> Array:
+        if self.placed:
+            layout, varying = self.layout, len(self.words.dynamics.tvp)
+            constant = np.tile(p[layout.p[0]], (len(layout.tvp), 1))
+            table = np.hstack([p[layout.tvp[:, :varying]], constant])
+            outlook = Outlook(time, table, p[self.setpoint_places], self._input_bounds, p[layout.p])
+            for each in self.placed:
+                p[each.values] = each.part.values(outlook)
+            if memory is not None:
+                p[self._memory] = memory
+        return p
+
+    @cached_property
+    def _following(self) -> Compiled:
+        nlp = self.mpc.nlp
+        memory = ca.vertcat(*(each.following for each in self.placed if len(each.memory)))
+        function = ca.Function("memory", [nlp["x"], nlp["p"]], [ca.densify(memory)])
+        given = function.mx_in()
+        return Compiled(given, function(*given), expand=False)
+
+    def remember(self, solution: Iterate, p: Array) -> Array | None:
+        """Return what the parts carry from a solution to the next sample."""
+        return self._following(solution.x, p) if len(self._memory) else None
+
+    def mode(self, x: Array) -> Hashable:
+        """Return the forms that the parts take in a state."""
+        return tuple(each.part.mode(x) for each in self.placed)
+
+    def _level(self, x: Array, u: Array, z: Array, p: Array) -> Array:
+        guess = super()._level(x, u, z, p)
+        for each in self.placed:
+            if each.variables.size:
+                sizes = [self._sizes[i] for i in each.variables[0].tolist()]
+                guess[each.variables] = each.part.guess(x, u, z, p[each.values]) / sizes
+        return guess
+
+    def fix(self, fixed: Any) -> None:
+        """Hold some inputs at given values, and free the rest."""
+        held = read_fixed(self.model.u, fixed, *self._unfixed)
+        lower, upper = (np.where(np.isnan(held), side, held) for side in self._unfixed)
+        _dompc.set_input_bounds(self.mpc, lower, upper)
+        self.take_bounds()

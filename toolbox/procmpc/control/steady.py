@@ -1,0 +1,217 @@
+"""The steady state at which a cost is least."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from procmpc import _checks, _dompc
+from procmpc._checks import Array
+from procmpc._compiled import QUIET_IPOPT
+from procmpc.control import _terms
+from procmpc.plants.plant import Plant
+from procmpc.sensitivity._diagnosis import Diagnosis
+from procmpc.sensitivity._solver import Failure, Solver
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class OperatingPoint:
+    """An optimal steady state. ``point["name"]`` gives any one of the model's signals.
+
+    Attributes
+    ----------
+    x, u, z : ndarray
+        The state, the input and the algebraic variables.
+    cost : float
+        The cost there.
+    signals : dict
+        Every signal by name.
+    prices : dict
+        For each limit that binds, how much the cost changes when it is raised by one unit.
+    """
+
+    x: Array
+    u: Array
+    z: Array
+    cost: float
+    signals: Mapping[str, float]
+    prices: Mapping[str, float]
+
+    def __getitem__(self, name: str) -> float:
+        """Return one signal."""
+        return self.signals[_checks.known(name, self.signals, "the steady state")]
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Return each signal's value, and the price of its limit where that binds."""
+        import pandas as pd
+
+        return pd.DataFrame({"value": dict(self.signals), "price": dict(self.prices)})
+
+    def __repr__(self) -> str:
+        """Give the cost and the leading signals."""
+        values = [f"{name} = {value:.5g}" for name, value in self.signals.items()]
+        return f"OperatingPoint(cost {self.cost:.5g}; {_checks.listing(values)})"
+
+    def _repr_html_(self) -> str:
+        table = self.to_pandas().to_html(na_rep="", float_format="{:.5g}".format, max_rows=16)
+        return f"<p>Optimal steady state, cost {self.cost:.5g}</p>{table}"
+
+
+class SteadyProblem:
+    """The NLP of an optimal steady state, which can be solved again for other parameters.
+
+    Parameters
+    ----------
+    words : Vocabulary
+        The model.
+    cost : expression
+        In its symbols and in `more`.
+    limits : Constraints
+        All are taken as hard; those for the end of a horizon hold too.
+    more : expression, optional
+        Further symbols, whose values follow the model's parameters in `solve`.
+    """
+
+    def __init__(
+        self, words: _terms.Vocabulary, cost: Any, limits: _terms.Constraints, more: Any = None
+    ) -> None:
+        model, (x, u, z, tvp, p) = words.dynamics, words.symbols
+        self._model, self._limits = model, limits
+        own, q = ca.vertcat(x, u, z), ca.vertcat(tvp, p)
+        self._n = n = own.numel()
+        bounded = np.flatnonzero(np.isfinite(limits.lower) | np.isfinite(limits.upper))
+        self._rows = bounded[bounded >= n]
+        balance = (model.rhs(x, u, z, q) - model.discrete * x) / limits.scale[: len(model.x)]
+        limited = limits.values[self._rows.tolist(), 0] / limits.scale[self._rows]
+        g = ca.vertcat(balance, model.residual(x, u, z, q), limited)
+        given = q if more is None else ca.vertcat(q, more)
+        whole = ca.Function("steady", [own, given], [cost, ca.densify(g)])
+        w, given = type(x).sym("w", n), type(x).sym("given", given.numel())
+        f, g = whole(w * limits.scale[:n], given)
+        ipopt = ca.nlpsol("steady", "ipopt", {"x": w, "p": given, "f": f, "g": g}, QUIET_IPOPT)
+
+        laws = [f"the equation of {name}" for name in model.x.names]
+        laws += [f"the algebraic equation {name}" for name in model.alg.names]
+        self._places = np.concatenate([np.arange(n), n + len(laws) + np.arange(len(self._rows))])
+        self._limited = np.concatenate([np.arange(n), self._rows])
+        names = [*limits.names[:n], *laws, *(limits.names[i] for i in self._rows)]
+        self._scale = np.insert(limits.scale[self._limited], n, np.ones(len(laws)))
+        self._solver = Solver(ipopt, *self._bounds(limits.lower, limits.upper), QUIET_IPOPT)
+        firm, wished = np.zeros((2, len(names)), dtype=bool)
+        firm[len(model.x) : len(model.x) + len(model.u)] = wished[n + len(laws) :] = True
+        self._diagnosis = Diagnosis(self._solver, names.__getitem__, self._scale, firm, "", wished)
+
+    def _bounds(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        sides = np.zeros((2, len(self._scale)))
+        sides[:, self._places] = lower[self._limited], upper[self._limited]
+        return sides[0] / self._scale, sides[1] / self._scale
+
+    def solve(self, given: Array, guess: Array, input_bounds: Any = None) -> OperatingPoint:
+        """Return the optimum for some parameters, from a guess at ``(x, u, z)``."""
+        model, limits, solver, n = self._model, self._limits, self._solver, self._n
+        edges = np.cumsum([len(model.x), len(model.u)])
+        if input_bounds is not None:
+            lower, upper = limits.lower.copy(), limits.upper.copy()
+            lower[slice(*edges)], upper[slice(*edges)] = input_bounds
+            solver.bounds = self._bounds(lower, upper)
+        try:
+            solution = solver.solve(given, solver.cold(guess / self._scale[:n]))
+        except Failure as failure:
+            raise self._diagnosis.error(failure) from None
+        x, u, z = np.split(solution.x * self._scale[:n], edges)
+        point = solver.derivatives.at(solution.x, solution.lam, given)
+        slopes = np.concatenate([solver.derivatives.equations(point)[:n], -solution.lam])
+        values = np.concatenate([solution.x, point.residual[n:]])
+        binds = np.abs(values - np.array(solver.bounds)).min(axis=0) < 1e-7 * (1 + np.abs(values))
+        signals = model.evaluate(model.values, x, u, z, given[: len(model.parameters)])
+        return OperatingPoint(
+            x=x,
+            u=u,
+            z=z,
+            cost=float(point.cost),
+            signals=dict(zip(model.signals.names, signals.tolist(), strict=True)),
+            prices={
+                limits.names[i]: float(slopes[place] / self._scale[place])
+                for i, place in zip(self._limited, self._places, strict=True)
+                if binds[place]
+            },
+        )
+
+
+def optimal_steady_state(
+    plant: Any,
+    cost: Any,
+    *,
+    bounds: Mapping[str, Any] | None = None,
+    constraints: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, ArrayLike] | None = None,
+    averages: Mapping[str, Any] | None = None,
+    scaling: Mapping[str, ArrayLike] | None = None,
+    parameters: Mapping[str, ArrayLike] | None = None,
+    guess: Mapping[str, ArrayLike] | None = None,
+) -> OperatingPoint:
+    """Return the steady state at which a cost is least: a local minimum, stable or not.
+
+    Parameters
+    ----------
+    plant : Plant or do_mpc.model.Model
+        A `Plant` also supplies the defaults for `bounds`, `scaling`, `parameters` and `guess`.
+    cost : expression
+        A scalar in the model's variables. Give a profit with a minus.
+    bounds, constraints, fixed, averages, scaling : dict, optional
+        As for `NMPC`. At rest a signal is its own average, so `averages` act as bounds.
+    parameters : dict, optional
+        A number for each model parameter.
+    guess : dict, optional
+        Where to start looking, by state, input or algebraic variable. It picks among minima.
+
+    Returns
+    -------
+    OperatingPoint
+
+    Raises
+    ------
+    SolveError
+        If none is found.
+
+    Examples
+    --------
+    >>> import procmpc as pm
+    >>> plant = pm.plants.two_reactors()
+    >>> best = pm.optimal_steady_state(
+    ...     plant, -plant.model.aux["profit"], averages={"feed1": 4, "feed2": 4}
+    ... )
+    >>> round(best["profit"], 2)
+    28.21
+    """
+    known = plant if isinstance(plant, Plant) else None
+    words = _terms.Vocabulary(known.model if known else plant)
+    model = words.dynamics
+    _dompc.refuse_integers(words.model)
+    limits = _terms.read_constraints(
+        words,
+        _terms.inherited(known, "bounds", bounds).items(),
+        constraints,
+        None,
+        _terms.inherited(known, "scaling", scaling),
+    )
+    inputs = slice(len(model.x), len(model.x) + len(model.u))
+    held = _terms.read_fixed(model.u, fixed, limits.lower[inputs], limits.upper[inputs])
+    for i, (low, high) in _terms.read_averages(words, limits, averages).items():
+        limits.lower[i], limits.upper[i] = max(low, limits.lower[i]), min(high, limits.upper[i])
+    for side in (limits.lower, limits.upper):
+        side[inputs] = np.where(np.isnan(held), side[inputs], held)
+
+    q = model.parameters.vector(_terms.inherited(known, "parameters", parameters), "parameters")
+    own = model.x + model.u + model.z
+    start = np.concatenate([known.x0, known.u0, known.z0]) if known else limits.scale[: len(own)]
+    start = own.vector(_checks.mapping(guess, "guess"), "guess", start)
+    return SteadyProblem(words, words.cost(cost, "cost"), limits).solve(q, start)

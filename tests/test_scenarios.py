@@ -47,7 +47,8 @@ def test_a_tree_equals_do_mpcs(kind, robust):
     mpc.set_rterm(u=0.2)
     mpc.bounds["lower", "_u", "u"], mpc.bounds["upper", "_u", "u"] = -0.6, 0.6
     mpc.set_uncertainty_values(gain=np.array([1, 0.5, 2]), push=np.zeros(1))
-    mpc.set_tvp_fun(lambda _, template=mpc.get_tvp_template(): template)
+    template = mpc.get_tvp_template()
+    mpc.set_tvp_fun(lambda _: template)
     mpc.setup()
     mpc.set_initial_guess()
     for state in (1.0, 0.3, -2.0):

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from procmpc.cascade.studies import mismatch_map, rank_structures
     from procmpc.cascade.target import TargetLP
     from procmpc.control.cycle import optimal_cycle
+    from procmpc.control.decrease import value_decrease
     from procmpc.control.nmpc import NMPC
     from procmpc.control.region import stability_region
     from procmpc.control.steady import optimal_steady_state
@@ -53,6 +54,7 @@ __all__ = [
     "simulate",
     "stability_region",
     "sweep",
+    "value_decrease",
 ]
 
 _HOMES = {
@@ -77,6 +79,7 @@ _HOMES = {
     "simulate": "simulation.loop",
     "stability_region": "control.region",
     "sweep": "simulation.sweep",
+    "value_decrease": "control.decrease",
 }
 _SUBPACKAGES = ("plants", "views")
 

@@ -1,0 +1,234 @@
+"""How a price file says when each price applies."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from procmpc import _checks
+from procmpc._checks import Array, Mask
+from procmpc.data import _clock
+from procmpc.data._stamps import DAY, Stamps
+from procmpc.data._table import Column, Table, plain
+
+_ENDS = r"(?<!week)end(e|ing|time)?\b|\bhe(\b|\d)|^(to|bis|until)\b| (to|bis)$"
+_STARTS = r"start|begin|\bhb(\b|\d)|\b(from|von)\b"
+_HOURS = r"hour|\bhrs?\b|^h[eb]?$|stunde|heure|\bh?ora\b|\buur\b|^time$|period"
+_FLAG = r"repeated|dst ?flag|^dst$"
+_UTC = r"\b(utc|gmt)$"
+_HOUR = re.compile(
+    r"(?:h[eb]?|hour(?: ?(?:ending|beginning))?|hr|stunde)?[ _]?"
+    r"(?P<h>\d\d?)(?::(?P<m>\d\d)(?::00)?)?"
+    r"\s*(?P<again>[abx*]|dst)?(?P<end>\s*[-–]\s*\d\d?(?::\d\d)?[ab]?)?h?",
+    re.I,
+)
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """The time of each price, as the file writes it.
+
+    Attributes
+    ----------
+    rows : ndarray
+        The row of the table that each price is on.
+    days, seconds, offsets : ndarray
+        The day from 1970, the time of day, and the offset from UTC or NaN.
+    stamp : str or None
+        Whether these are the ``"start"`` or the ``"end"`` of an interval, if the file says.
+    used : list of Column
+        The columns that gave the times.
+    repeated : ndarray or None
+        Which prices are flagged as those of a repeated hour.
+    prices : ndarray or None
+        The prices, if the file has a day in each row.
+    """
+
+    rows: Array
+    days: Array
+    seconds: Array
+    offsets: Array
+    stamp: str | None
+    used: list[Column]
+    repeated: Mask | None = None
+    prices: Array | None = None
+
+    def __getitem__(self, chosen: Any) -> Delivery:
+        arrays = {k: v[chosen] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **arrays)
+
+
+def delivery(table: Table, time: Any, dayfirst: bool | None, stamp: str | None) -> Delivery:
+    """Find the columns of times in a table, and read them."""
+    column, stamps = _main_column(table, time)
+    used = [column]
+    dates = [(c, c.stamps) for c in table.columns if c.stamps and not c.stamps.timed]
+    if not stamps.dated:
+        date_column, date = dates[0] if dates else _numeric_dates(table)
+        used.append(date_column)
+        stamps = replace(stamps, days=date.carried_down().days, example=f"{date.example} 0:00")
+    wide = None
+    if stamps.timed:
+        said = "start" if stamps.intervals else _says(column.heading)
+    elif wide := _hour_columns(table, column):
+        used, said = used + wide[0], wide[2]
+    else:
+        stamps, said = _with_hours(table, stamps, used, stamp)
+
+    rows = np.flatnonzero(table.rows_with(stamps.valid, used[-1] if not wide else column))
+    stamps = stamps[rows]
+    evidence = replace(stamps, seconds=stamps.seconds + 1) if wide else stamps
+    days = evidence.day_numbers(table.lines[rows], dayfirst, _clock.custom(table)).astype(float)
+    offsets = np.nan_to_num(stamps.offsets) if column.says(_UTC) else stamps.offsets
+    found = Delivery(rows, days, stamps.seconds, offsets.astype(float), stamp or said, used)
+    if wide:
+        columns, seconds, _ = wide
+        prices = np.column_stack([c.numbers[rows] for c in columns]).ravel()
+        found = found[np.repeat(np.arange(len(rows)), len(columns))]
+        found = replace(found, seconds=np.tile(seconds, len(rows)), prices=prices)
+        spare = pd.Series(seconds).duplicated().to_numpy() | (seconds > DAY)
+        return found[~(np.tile(spare, len(rows)) & np.isnan(prices))]
+    for flag in (c for c in table.columns if c.says(_FLAG)):
+        marked = table.labels(flag).str.lower().isin(["y", "yes", "true", "1"]).to_numpy()[rows]
+        # A flag for the repeated hour is rare, and one for summer time is not.
+        rare = marked.any() and (found.seconds[marked] <= 4 * 3600).all()
+        found = replace(found, used=[*used, flag], repeated=marked if rare else None)
+    return found
+
+
+def _says(heading: str) -> str | None:
+    words = plain(heading)
+    return "start" if re.search(_STARTS, words) else "end" if re.search(_ENDS, words) else None
+
+
+def _main_column(table: Table, time: Any) -> tuple[Column, Stamps]:
+    """Return the column that says most about the time: a start before an end, local before UTC."""
+    columns = table.columns if time is None else [table.find(time, "time")]
+    stamped = [(c, c.stamps) for c in columns if c.stamps]
+    if not stamped:
+        return _numeric_dates(Table(columns, table.lines))
+    for better in (
+        lambda c, s: s.timed,
+        lambda c, s: s.dated,
+        lambda c, s: not c.says("publi|creat|updat|modif"),
+        lambda c, s: _says(c.heading) != "end",
+        lambda c, s: not c.says(_UTC),
+        lambda c, s: _says(c.heading) == "start",
+    ):
+        stamped = [pair for pair in stamped if better(*pair)] or stamped
+    first = stamped[0][1]
+    if not all(
+        np.array_equal(s.seconds, first.seconds, equal_nan=True) and (s.days == first.days).all()
+        for _, s in stamped
+    ):
+        names = [c.name for c, _ in stamped]
+        raise ValueError(
+            f"Several columns hold times: {_checks.listing(names)}. Choose one, as in "
+            f"time={names[0]!r}."
+        )
+    return stamped[0]
+
+
+def _numeric_dates(table: Table) -> tuple[Column, Stamps]:
+    """Read dates from numbers: year, month and day; 20240131; Excel's days; or Unix time."""
+    numeric = [c for c in table.columns if c.numeric]
+    parts = [c for name in ("year", "month", "day") for c in numeric if c.says(f"^{name}$")]
+    if len(parts) == 3:
+        cells = table.labels(parts[0]).str.cat([table.labels(c) for c in parts[1:]], sep="-")
+        return parts[0], Stamps.read(cells)
+    for column in numeric:
+        if len(numeric) > 1 and column.heading and not column.says("dat|time|day|start|end"):
+            continue
+        values = pd.Series(column.numbers)
+        stamps = Stamps.read(table.labels(column))
+        if stamps.valid.sum() == values.count():
+            return column, stamps
+        for low, high, origin, scale, zone in (
+            (3e4, 6e4, 25569, DAY, ""),
+            (6e8, 4e9, 0, 1, "Z"),
+            (6e11, 4e12, 0, 1e-3, "Z"),
+        ):
+            if column.heading and low < values.min() and values.max() < high:
+                times = pd.to_datetime(((values - origin) * scale).round(), unit="s")
+                return column, Stamps.read(times.dt.strftime(f"%Y-%m-%d %H:%M:%S{zone}").fillna(""))
+    names = _checks.listing([c.name for c in table.columns])
+    raise ValueError(
+        f"No column holds dates that can be read: {names}. Write them like 2024-01-31 13:00, one "
+        "in each row, or name their column in time=."
+    )
+
+
+def _hour(label: str) -> float:
+    found = _HOUR.fullmatch(label)
+    return 3600 * int(found["h"]) + 60 * int(found["m"] or 0) if found else np.nan
+
+
+def _convention(labels: list[str], heading: str = "") -> str | None:
+    """Return whether hours are named by their start or their end, if the labels show it."""
+    seconds = np.array([_hour(label) for label in labels])
+    if any(re.search("[-–]", label) for label in labels):
+        return "start"
+    said = _says(heading) or _says(labels[0])
+    return said or ("start" if 0 in seconds else "end" if np.nanmax(seconds) >= DAY else None)
+
+
+def _hour_columns(table: Table, date: Column) -> tuple[list[Column], Array, str | None] | None:
+    """Return the columns of a file with a day in each row, their times, and what those mark."""
+    others = [c for c in table.columns if c is not date and not c.stamps]
+    labels = {c: re.sub(r" \(.*\)$", "", c.name) for c in others}
+    columns = [c for c in others if _HOUR.fullmatch(labels[c])]
+    if len(columns) >= 23:
+        names = [labels[c] for c in columns]
+        seconds = np.array([_hour(name) for name in names])
+        if seconds.max() > DAY + 3600:  # Half-hours or quarters, by number.
+            seconds = seconds / round(len(columns) / 24)
+        return columns, seconds, _convention(names)
+    columns = [c for c in others if c.numeric and not c.heading]
+    if len(columns) in (24, 48, 96):
+        return columns, np.arange(len(columns)) * DAY / len(columns), "start"
+    return None
+
+
+def _with_hours(
+    table: Table, dates: Stamps, used: list[Column], stamp: str | None
+) -> tuple[Stamps, str | None]:
+    """Add to dates the hour, and the part of the hour, from columns of their own."""
+    others = [c for c in table.columns if not c.stamps and not c.says(_FLAG) and c not in used]
+    named = [c for c in others if c.says(_HOURS) and not c.says("price|mwh|megawatt")]
+    named = named or [c for c in others if c.says("interval")]
+    for column in named or [c for c in others[:-1] if not c.heading and table.columns.index(c)]:
+        labels = table.labels(column)
+        distinct = [label for label in labels.unique() if _HOUR.fullmatch(label) or label == "100"]
+        seconds = labels.map({k: 360000 if k == "100" else _hour(k) for k in distinct}).to_numpy(
+            float
+        )
+        if np.mean(~np.isnan(seconds)) > 0.5:
+            break
+    else:
+        return dates, "start"  # Daily prices.
+    said = stamp or _convention(distinct, column.heading)
+    if (most := np.nanmax(seconds) / 3600) > 25:
+        if not 46 <= most <= 50 and not 92 <= most <= 100:
+            raise ValueError(f"{column.name!r} goes up to {most:g}, which is no hour or period.")
+        seconds = seconds / round(most / 24)
+    if said is None:
+        raise ValueError(
+            f"The hours in {column.name!r} include neither 0 nor 24, so they could be where each "
+            "interval starts or ends. Give stamp='start' or stamp='end'."
+        )
+    for part in others:
+        if part is not column and part.numeric and part.says(r"interval|quarter|^min(ute)?$"):
+            used.append(part)
+            count = np.nanmax(part.numbers)
+            if part.says("^min"):
+                seconds = seconds + 60 * part.numbers
+            elif count in (2, 4, 6, 12) and np.nanmin(part.numbers) == 1:
+                seconds = seconds + 3600 * ((part.numbers - 1) / count - (said == "end"))
+                said = "start"
+    used.append(column)
+    dates = dates.carried_down() if not len(used[0].text) else dates
+    return replace(dates, seconds=dates.seconds + seconds), said

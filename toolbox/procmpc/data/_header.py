@@ -1,0 +1,154 @@
+"""Where a table starts, and what its columns are called."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from typing import Any
+
+from procmpc.data._numbers import is_number
+from procmpc.data._source import BLANKS, Source
+from procmpc.data._stamps import is_stamp
+
+_BRACKETED = re.compile(r"(.*?)\s*(?:\((?!\d+\))(.+)\)|\[(?!\d+\])([^\[\]]+)\])")
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|.*[°%].*|[\w$€£³]{1,4}/[\w³]{1,4}|deg ?[cf]|[-cfk]|m?s|secs?|seconds?|min|h"
+    r"|[km]?(pa|w|v|bar)[agh]?|psi[ag]?|ppm|rpm|m[am]?|kg|units?"
+    r"|[hmsdy]{2,4}([:./ -][hmsdy]{2,4})+",
+    re.I,
+)
+_MISSING = re.compile(r"-*|#?n/?[ae]n?|null|none", re.I)
+
+
+def kind(cell: str) -> str:
+    """Return "number", "stamp" or "text", or "" for a cell that holds nothing."""
+    if _MISSING.fullmatch(cell):
+        return ""
+    return "number" if is_number(cell) else "stamp" if is_stamp(cell) else "text"
+
+
+def split_unit(heading: str) -> tuple[str, str]:
+    """Split "Flow (t/h)", "Flow [t/h]" or "Flow / %" into a name and a unit."""
+    if (found := _BRACKETED.fullmatch(heading)) and found[1]:
+        return found[1].rstrip(" ,_"), (found[2] or found[3]).strip()
+    if (found := re.fullmatch(r"(.+?)(?: / | in |, )(\S+)", heading)) and _UNIT.fullmatch(found[2]):
+        return found[1], found[2]
+    return heading, ""
+
+
+def names_and_units(headings: list[str], units: list[str]) -> list[tuple[str, str, str]]:
+    """Return each column's own name, its unit and its whole heading."""
+    parts = [split_unit(heading) for heading in headings]
+    count, seen = Counter(name for name, _ in parts), Counter[str]()
+    found = []
+    for j, (heading, (short, unit), below) in enumerate(zip(headings, parts, units, strict=True)):
+        name = (short if count[short] == 1 else heading) or f"column {j + 1}"
+        seen[name] += 1
+        name += f" ({seen[name]})" * (seen[name] > 1)
+        found.append((name, unit or below.strip("()[]-"), heading))
+    return found
+
+
+def find_header(source: Source, header: Any) -> tuple[int, list[str], list[str]]:
+    """Return the first row of the body, and each column's heading and the unit below it."""
+    rows = source.rows
+    kinds = [[kind(cell) for cell in row] for row in rows]
+    first, filled = _first_data(kinds)
+    if header is None:
+        wide = [i for i in range(first) if _heads(_headings(source, i, filled), filled)]
+        top = wide[-1] if wide else None
+        if len(wide) > 1 and _all_units(rows[wide[-1]]) and len(rows[wide[-2]]) > max(filled):
+            top = wide[-2]
+    elif header is False:
+        top = None
+    else:
+        lines = [source.line(end - 1) for end in source.ends]
+        if header is True or header not in lines:
+            raise ValueError(
+                "header must be the number of the line with the names, counted from 1, or False "
+                f"if there is none, not {header!r}."
+            )
+        top = lines.index(header)
+    width = max(len(row) for row in rows[first if top is None else top + 1 :] or [rows[first]])
+    if top is None:
+        return first, [""] * width, [""] * width
+
+    headings, start = _headings(source, top, filled), top + 1
+    below = next((i for i in range(start, first) if any(rows[i])), None)
+    units = []
+    if below is not None and "number" not in kinds[below] and _all_units(rows[below]):
+        units, start = rows[below], below + 1
+    if max(filled) >= len(headings):
+        index = [row[0] for row in rows[first:] if any(row)][:3]
+        if max(filled) > len(headings) or index != ["1", "2", "3"]:
+            raise ValueError(
+                f"Line {source.line(source.ends[first] - 1)} has {max(filled) + 1} cells, but the "
+                f"header has {len(headings)} names. If a comma is both the separator and the "
+                "decimal mark, save the file with semicolons. Otherwise give separator= or header=."
+            )
+        headings = ["", *headings]  # R leaves out the heading of its row numbers.
+    for row, end in zip(kinds[start:], source.ends[start:], strict=True):
+        if "number" in row[len(headings) :]:
+            raise too_long(source.line(end - 1))
+    width = max(width, len(headings))
+    return start, (headings + [""] * width)[:width], (units + [""] * width)[:width]
+
+
+def too_long(line: int) -> ValueError:
+    """Return the error for a row that does not fit the table."""
+    return ValueError(
+        f"Line {line} has more cells than the table has columns. Mend it, or give separator=."
+    )
+
+
+def _first_data(kinds: list[list[str]]) -> tuple[int, list[int]]:
+    """Return the first row that looks like the body, and the columns that the body fills."""
+    valued = [row for row in kinds if sum(map(bool, row)) > 1 and {"number", "stamp"} & {*row}]
+    if not valued:
+        raise ValueError(
+            "The file has no rows of data with two or more columns, such as a time and a value. "
+            "If it should have, give separator= or encoding=."
+        )
+    body = valued[len(valued) // 3 :]
+    cells = Counter((j, k) for row in body for j, k in enumerate(row) if k)
+    values = sorted(cell for cell in cells if cell[1] != "text")
+    enough = max(cells[cell] for cell in values) / 2
+    key, wanted = next(cell for cell in values if cells[cell] > enough)
+    filled = sorted({j for (j, _), n in cells.items() if n > enough})
+
+    def fits(row: list[str]) -> bool:
+        return row[key : key + 1] == [wanted]
+
+    rows = [(i, row) for i, row in enumerate(kinds) if any(row)]
+    candidates = [
+        (i, all(fits(later) for _, later in rows[n + 1 : n + 2]))
+        for n, (i, row) in enumerate(rows)
+        if fits(row) and sum(map(bool, row)) > 1
+    ]
+    return next((i for i, followed in candidates if followed), candidates[0][0]), filled
+
+
+def _headings(source: Source, row: int, filled: list[int]) -> list[str]:
+    cells = list(source.rows[row])
+    if source.separator == BLANKS and len(cells) != max(filled) + 1:  # Names may hold spaces.
+        line = source.lines[source.ends[row] - 1].strip().lstrip("#% ")
+        splits = (re.split(gap, line) for gap in (r"\s+(?![\s(\[])", r"\s{2,}"))
+        cells = next((split for split in splits if len(split) == max(filled) + 1), [])
+    if cells:
+        cells[0] = re.sub(r"^(#|% |//)\s*(?=.)", "", cells[0])
+    return cells
+
+
+def _heads(cells: list[str], filled: list[int]) -> bool:
+    """Return whether a row names most of the columns that have data, and is not a title."""
+    named = sum(bool(cells[j]) for j in filled if j < len(cells))
+    if not named or (cells[0].endswith(":") and not cells[-1].endswith(":")):
+        return False
+    if len(filled) == 2 and named == 1:  # Only a time may go without a heading.
+        return len(cells) > filled[1] and bool(cells[filled[1]])
+    return 2 * named > len(filled) or (named > 1 and _all_units(cells))
+
+
+def _all_units(cells: list[str]) -> bool:
+    written = [cell for cell in cells if cell]
+    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in written) > len(written)

@@ -1,0 +1,138 @@
+"""A plant at an operating point: its steady-state gradient, and whether it can be stabilised."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
+
+from procmpc import _checks
+from procmpc._checks import Array
+from procmpc.errors import SolveError
+from procmpc.plants._dynamics import dynamics_of
+from procmpc.plants.plant import Plant
+from procmpc.structure._system import System
+
+_AT_REST = 1e-9  # Of an equation's own terms.
+_STATIONARY = 1e-6  # Of a gradient's own terms. An optimiser leaves about this much.
+_SINGULAR = 1e12
+_NEGLIGIBLE = 1e-9
+
+
+def plant_at(model: Any, x: Any, u: Any, bounds: Any, parameters: Any) -> Plant:
+    """Return a plant, or a bare model, as a plant that starts at a point."""
+    limits, values = _checks.mapping(bounds, "bounds"), _checks.mapping(parameters, "parameters")
+    if isinstance(model, Plant):
+        own = dynamics_of(model.model)
+        return replace(
+            model,
+            x0=own.x.vector(x, "x", model.x0),
+            u0=own.u.vector(u, "u", model.u0),
+            bounds={name: b for name, b in model.bounds.items() if name not in limits} | limits,
+            parameters={**model.parameters, **values},
+        )
+    own = dynamics_of(model)
+    if x is None or u is None:
+        raise ValueError("A bare model has no operating point: give x and u, or use a Plant.")
+    x0, u0 = own.x.vector(x, "x"), own.u.vector(u, "u")
+    return Plant(model, x0=x0, u0=u0, bounds=limits, parameters=values)
+
+
+def half_ranges(system: System) -> Array:
+    """Return the change in each input that is 1 when its bounds are mapped to -1 and 1."""
+    if not len(system.u):
+        raise ValueError("The model has no inputs.")
+    low, high = system.bounds()
+    half = (high - low)[system.u] / 2
+    if not np.isfinite(half).all():
+        names = _checks.listing([system.names[i] for i in system.u[np.isinf(half)]])
+        raise ValueError(f"Inputs are scaled by their bounds: give both bounds of {names}.")
+    return half
+
+
+def _balances(system: System, point: Array) -> tuple[Array, Any]:
+    """Return the system's rows and their Jacobian, with the states' rows zero at rest."""
+    values, slopes = system.values(point), system.jacobian(point)
+    if not (np.isfinite(values).all() and np.isfinite(slopes.data).all()):
+        message = "The model or the cost has no finite derivative at the operating point."
+        raise SolveError(message, "Invalid_Number_Detected")
+    if system.model.discrete:
+        values[system.x] -= point[system.x]
+        slopes -= sparse.csc_array((np.ones(len(system.x)), (system.x,) * 2), shape=slopes.shape)
+    return values, slopes.tocsr()
+
+
+def steady_gradient(system: System) -> Array:
+    """Return the derivative of the steady-state cost by each input.
+
+    Only the equations that reach the cost take part, so a state that merely adds something up does
+    no harm. If they are not at rest at the plant's starting point, that is the guess.
+    """
+    assert system.plant is not None
+    rows = np.flatnonzero(np.isfinite(system.degree[system.defines[:-1]]))
+    point = system.consistent(system.operating_point())
+    values, slopes = _balances(system, point)
+    if (np.abs(values) > _AT_REST * (abs(slopes) @ np.abs(point)))[rows].any():
+        held = dict(zip(system.plant.inputs, point[system.u], strict=True))
+        point[system.x] = system.plant.steady_state(held)[0]
+        slopes = _balances(system, system.consistent(point))[1]
+    unknowns, worth = system.defines[rows], slopes[[-1]].toarray().ravel()
+    direct, by_input = worth[system.u], slopes[rows][:, system.u]
+    if not len(rows):
+        return direct
+    matrix = slopes[rows][:, unknowns].T.tocsc()
+    try:
+        factors = splu(matrix)
+        prices = factors.solve(worth[unknowns])
+        # One step of inverse iteration, entry by entry, measures singularity in any units.
+        noise = np.random.default_rng(0).standard_normal(len(rows))
+        growth = np.abs(factors.solve(noise * (abs(matrix) @ np.abs(prices)))).max()
+        if not growth <= _SINGULAR * np.abs(prices).max():
+            raise RuntimeError
+    except RuntimeError:
+        raise SolveError(
+            "The steady state does not follow from the inputs, so the cost has no steady-state "
+            "gain. The plant has an integrator, or is at a turning point.",
+            "Singular_Steady_State",
+        ) from None
+    gradient = direct - by_input.T @ prices
+    terms = np.abs(direct) + abs(by_input).T @ np.abs(prices)
+    return np.where(np.abs(gradient) > _STATIONARY * terms, gradient, 0.0)
+
+
+class UnstablePart:
+    """The modes of a plant's linearisation at its starting point that do not decay."""
+
+    def __init__(self, plant: Plant) -> None:
+        model = dynamics_of(plant.model)
+        A, B = plant.linearise(plant.x0, plant.u0)
+        if not (np.isfinite(A).all() and np.isfinite(B).all()):
+            message = "The model has no finite derivative at the operating point."
+            raise SolveError(message, "Invalid_Number_Detected")
+        size = np.where(np.abs(plant.x0) > _NEGLIGIBLE, np.abs(plant.x0), 1.0)
+        size = model.x.vector({k: v for k, v in plant.scaling.items() if k in model.x}, "x", size)
+        A, (balance, _) = linalg.matrix_balance(A * size / size[:, None], False, separate=True)
+        B = B / (size * balance)[:, None]
+        margin = 1e-13 * np.linalg.norm(A)
+
+        def lasts(real: float, imaginary: float) -> bool:
+            return bool((np.hypot(real, imaginary) - 1 if model.discrete else real) >= -margin)
+
+        form, basis, count = linalg.schur(A.T, sort=lasts)
+        own = form[:count, :count].T - model.discrete * np.eye(count)
+        self._A = own / (np.linalg.norm(own) + margin / _NEGLIGIBLE or 1.0)
+        lengths = np.linalg.norm(B, axis=0)
+        self._B = basis[:, :count].T @ B / np.where(lengths > 0, lengths, 1.0)
+
+    def out_of_reach(self, inputs: Iterable[int]) -> int:
+        """Count those modes that some inputs cannot move, by the controllability staircase."""
+        rest, block = np.eye(len(self._A)), self._B[:, list(inputs)]
+        while block.size and rest.size:
+            directions, sizes, _ = np.linalg.svd(rest.T @ block)
+            reached, rest = np.hsplit(rest @ directions, [int((sizes > _NEGLIGIBLE).sum())])
+            block = self._A @ reached
+        return rest.shape[1]

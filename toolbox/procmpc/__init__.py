@@ -23,6 +23,9 @@ if TYPE_CHECKING:
     from procmpc.control.nmpc import NMPC
     from procmpc.control.region import stability_region
     from procmpc.control.steady import optimal_steady_state
+    from procmpc.data.prices import read_prices
+    from procmpc.data.step_test import read_step_test
+    from procmpc.data.target_sheet import read_target_lp
     from procmpc.errors import SolveError
     from procmpc.plants.plant import Plant
     from procmpc.sensitivity.advanced_step import AdvancedStepMPC
@@ -51,6 +54,9 @@ __all__ = [
     "optimal_steady_state",
     "plants",
     "rank_structures",
+    "read_prices",
+    "read_step_test",
+    "read_target_lp",
     "simulate",
     "stability_region",
     "sweep",
@@ -76,6 +82,9 @@ _HOMES = {
     "optimal_cycle": "control.cycle",
     "optimal_steady_state": "control.steady",
     "rank_structures": "cascade.studies",
+    "read_prices": "data.prices",
+    "read_step_test": "data.step_test",
+    "read_target_lp": "data.target_sheet",
     "simulate": "simulation.loop",
     "stability_region": "control.region",
     "sweep": "simulation.sweep",

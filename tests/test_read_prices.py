@@ -84,7 +84,8 @@ MARKETS = {  # The zone, the interval, what to choose, and how a file is written
         "15min",
         None,
         rows(
-            "DeliveryDate,DeliveryHour,DeliveryInterval,SettlementPointName,SettlementPointPrice,DSTFlag",
+            "DeliveryDate,DeliveryHour,DeliveryInterval,SettlementPointName,"
+            "SettlementPointPrice,DSTFlag",
             lambda t, p: f"{t:%m/%d/%Y},{t.hour + 1},{t.minute // 15 + 1},HB_A,{p},{flag(t)}",
         ),
     ),
@@ -102,7 +103,8 @@ MARKETS = {  # The zone, the interval, what to choose, and how a file is written
             "datetime_beginning_utc,datetime_beginning_ept,pnode_id,pnode_name,system_energy_price_da,"
             "total_lmp_da,congestion_price_da,row_is_current,version_nbr",
             lambda t, p: "\n".join(
-                f"{t.tz_convert('UTC'):%m/%d/%Y %I:%M:%S %p},{t:%m/%d/%Y %I:%M:%S %p},{node},0,True,1"
+                f"{t.tz_convert('UTC'):%m/%d/%Y %I:%M:%S %p},"
+                f"{t:%m/%d/%Y %I:%M:%S %p},{node},0,True,1"
                 for node in ("7,EAST,3,4", f"8,WEST,3,{p}")
             ),
         ),
@@ -237,9 +239,7 @@ DAY = generated("2024-02-01", days=1)
 def test_order_units_and_ornaments():
     for prices in (DAY[::-1], DAY.sample(frac=1, random_state=1)):
         assert read(PLAIN(prices)).to_dict() == DAY.to_dict()
-    found = read(
-        'Time,Price ($/MWh)\n2024-02-01 0:00,"$1,200.50"\n2024-02-01 1:00,($3.00)\n2024-02-01 2:00,-'
-    )
+    found = read('Time,Price ($/MWh)\n2024-02-01 0:00,"$1,200.50"\n2024-02-01 1:00,($3.00)')
     assert (found.tolist(), found.name, found.attrs["unit"]) == ([1200.5, -3], "Price", "$/MWh")
 
 
@@ -254,6 +254,19 @@ def test_a_row_for_the_hour_that_does_not_exist():
     assert_array_equal(read(content), prices)
     with pytest.raises(ValueError, match="line 4 does not exist"):
         read(content.replace("02:00,", "02:00,5"), timezone=EU)
+
+
+def test_prices_that_are_not_published_yet_are_not_made_up():
+    content = PLAIN(DAY) + "\n2024-02-02 00:00,-"
+    with pytest.raises(ValueError, match="line 26, '-'"):
+        read(content)
+    assert read(content, gaps="hold").to_dict() == DAY.to_dict()
+
+
+def test_a_row_of_totals_and_a_row_of_units():
+    prices = generated("2024-07-01", US, "15min", days=1)
+    header, body = MARKETS["ERCOT real-time"][3](prices).split("\n", 1)
+    assert_array_equal(read(f"{header}\n,,,,$,\n{body}\nTotal,1200,240,,99,"), prices)
 
 
 def test_separate_periods_are_no_gap():
@@ -308,6 +321,7 @@ def test_a_change_from_hours_to_quarters_can_be_held():
 @pytest.mark.parametrize(
     ("content", "column", "words"),
     [
+        (PLAIN(DAY.shift()), None, "no price for 2024-02-01 00:00"),
         (PLAIN(DAY), "Prize", "Did you mean 'Price'"),
         (PLAIN(DAY).replace("05:00", "05:07"), None, "off the 60-minute grid"),
         (PLAIN(DAY).replace("02-01 05", "02-31 05"), None, "Line 7 has values but no time"),

@@ -182,6 +182,7 @@ def _hour_columns(table: Table, date: Column) -> tuple[list[Column], Array, str 
     labels = {c: re.sub(r" \(.*\)$", "", c.name) for c in others}
     columns = [c for c in others if _HOUR.fullmatch(labels[c])]
     if len(columns) >= 23:
+        columns.sort(key=lambda c: (_hour(labels[c]), len(labels[c]), labels[c]))
         names = [labels[c] for c in columns]
         seconds = np.array([_hour(name) for name in names])
         if seconds.max() > DAY + 3600:  # Half-hours or quarters, by number.
@@ -197,11 +198,13 @@ def _with_hours(
     table: Table, dates: Stamps, used: list[Column], stamp: str | None
 ) -> tuple[Stamps, str | None]:
     """Add to dates the hour, and the part of the hour, from columns of their own."""
+    daily, dates = dates, dates.carried_down()
+    dated = ~np.isin(table.lines, used[0].text.index)  # Not a row of totals.
     others = [c for c in table.columns if not c.stamps and not c.says(_FLAG) and c not in used]
     named = [c for c in others if c.says(_HOURS) and not c.says("price|mwh|megawatt")]
     named = named or [c for c in others if c.says("interval")]
     for column in named or [c for c in others[:-1] if not c.heading and table.columns.index(c)]:
-        labels = table.labels(column)
+        labels = table.labels(column).where(dated, "")
         distinct = [label for label in labels.unique() if _HOUR.fullmatch(label) or label == "100"]
         seconds = labels.map({k: 360000 if k == "100" else _hour(k) for k in distinct}).to_numpy(
             float
@@ -209,7 +212,7 @@ def _with_hours(
         if np.mean(~np.isnan(seconds)) > 0.5:
             break
     else:
-        return dates, "start"  # Daily prices.
+        return daily, "start"  # Daily prices.
     said = stamp or _convention(distinct, column.heading)
     if (most := np.nanmax(seconds) / 3600) > 25:
         if not 46 <= most <= 50 and not 92 <= most <= 100:
@@ -223,12 +226,11 @@ def _with_hours(
     for part in others:
         if part is not column and part.numeric and part.says(r"interval|quarter|^min(ute)?$"):
             used.append(part)
-            count = np.nanmax(part.numbers)
+            count = np.nanmax(part.numbers[dated])
             if part.says("^min"):
                 seconds = seconds + 60 * part.numbers
             elif count in (2, 4, 6, 12) and np.nanmin(part.numbers) == 1:
                 seconds = seconds + 3600 * ((part.numbers - 1) / count - (said == "end"))
                 said = "start"
     used.append(column)
-    dates = dates.carried_down() if not len(used[0].text) else dates
     return replace(dates, seconds=dates.seconds + seconds), said

@@ -12,7 +12,8 @@ from procmpc.data._stamps import is_stamp
 
 _BRACKETED = re.compile(r"(.*?)\s*(?:\((?!\d+\))(.+)\)|\[(?!\d+\])([^\[\]]+)\])")
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|.*[°%].*|[\w$€£³]{1,4}/[\w³]{1,4}|deg ?[cf]|[-cfk]|m?s|secs?|seconds?|min|h"
+    r"[(\[].*[)\]]|\w{0,3}[°%$€£]\S{0,4}|usd|eur|gbp"
+    r"|[\w$€£³]{1,4}/[\w³]{1,4}|deg ?[cf]|[-cfk]|m?s|secs?|seconds?|min|h"
     r"|[km]?(pa|w|v|bar)[agh]?|psi[ag]?|ppm|rpm|m[am]?|kg|units?"
     r"|[hmsdy]{2,4}([:./ -][hmsdy]{2,4})+",
     re.I,
@@ -54,6 +55,11 @@ def find_header(source: Source, header: Any) -> tuple[int, list[str], list[str]]
     rows = source.rows
     kinds = [[kind(cell) for cell in row] for row in rows]
     first, filled = _first_data(kinds)
+    for i in reversed(range(first)):  # A first row with a faulty time is still not the header.
+        if _has_values(rows[i], filled):
+            first = i
+        elif any(rows[i]):
+            break
     if header is None:
         wide = [i for i in range(first) if _heads(_headings(source, i, filled), filled)]
         top = wide[-1] if wide else None
@@ -123,9 +129,17 @@ def _first_data(kinds: list[list[str]]) -> tuple[int, list[int]]:
     candidates = [
         (i, all(fits(later) for _, later in rows[n + 1 : n + 2]))
         for n, (i, row) in enumerate(rows)
-        if fits(row) and sum(map(bool, row)) > 1
+        if fits(row) and len(row) > 1
     ]
     return next((i for i, followed in candidates if followed), candidates[0][0]), filled
+
+
+def _has_values(cells: list[str], filled: list[int]) -> bool:
+    """Return whether a row is mostly numbers, other than ones that count the columns."""
+    numbers = [cell for cell in cells if is_number(cell)]
+    counts = sorted({int(cell) for cell in numbers if cell.isdecimal()})
+    counting = len(counts) > max(1, 0.9 * len(numbers)) and counts[-1] - counts[0] < len(counts)
+    return 2 * len(numbers) >= len(filled) and not counting and not cells[0].endswith(":")
 
 
 def _headings(source: Source, row: int, filled: list[int]) -> list[str]:

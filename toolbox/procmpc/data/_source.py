@@ -8,8 +8,11 @@ import datetime as dt
 import io
 import os
 import re
+import unicodedata
 import warnings
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -24,7 +27,7 @@ _HEAD_ROWS = 1000  # or this many rows.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF8: "utf-8",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
@@ -33,12 +36,20 @@ _FOREIGN = {
     b"\x1f\x8b": "a gzip archive. Unpack it first",
     b"%PDF": "a PDF document. Export the table as xlsx or CSV",
 }
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+_PLAIN: dict[int, int | None] = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a\0"))
+_PLAIN |= {0xFEE0 + code: code for code in range(0x21, 0x7F)}  # Full-width digits and brackets.
+
+
+def _as_western(error: Any) -> tuple[str, int]:
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("procmpc.western", _as_western)
 
 
 def tidy(cell: str) -> str:
     """Remove padding, invisible characters and the wrapping by which Excel protects text."""
-    cell = " ".join(cell.translate(_INVISIBLE).split())
+    cell = " ".join(unicodedata.normalize("NFC", cell).translate(_PLAIN).split())
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
 
 
@@ -59,19 +70,19 @@ class Source:
         if separator is not None and (not isinstance(separator, str) or len(separator) != 1):
             raise ValueError(f"separator must be one character, such as ';', not {separator!r}.")
         self._data = _contents(path)
-        self.declared = encoding is not None
         with self._bytes() as file:
             start = file.read(_HEAD)
         if start.startswith(b"PK\x03\x04"):
             with self._bytes() as file:
                 self._data = _workbook(file, sheet).encode()
-            self.encoding = "utf-8"
+            self._encoding: str | None = "utf-8"
         elif sheet is not None:
             raise ValueError("sheet= is for xlsx workbooks, and this file is text.")
         else:
-            self.encoding = _encoding(start, encoding)
-        with self.text(errors="replace") as text:
+            self._encoding = _encoding(start, encoding)
+        with self.text() as text:
             self.lines = text.readlines(-1 if whole else _HEAD)[: None if whole else _HEAD_ROWS]
+        self.lines[:1] = [line.lstrip("\ufeff") for line in self.lines[:1]]
         self._doubled = b"\r\r\n" in start.replace(b"\0", b"")
         first = self.lines[0].strip() if self.lines else ""
         if re.match(r"<(\?xml|!doctype|html|table)|[\[{]\s*([\[{\"]|$)", first, re.I):
@@ -86,9 +97,25 @@ class Source:
     def _bytes(self) -> IO[bytes]:
         return self._data.open("rb") if isinstance(self._data, Path) else io.BytesIO(self._data)
 
-    def text(self, errors: str = "strict") -> IO[str]:
-        """Open the file as text."""
-        return io.TextIOWrapper(self._bytes(), self.encoding, errors)
+    @contextmanager
+    def text(self) -> Iterator[IO[str]]:
+        """Open the file as text. Without an encoding, what is not UTF-8 is Western European."""
+        errors = "strict" if self._encoding else "procmpc.western"
+        try:
+            with io.TextIOWrapper(self._bytes(), self._encoding or "utf-8", errors) as text:
+                yield text
+        except UnicodeError:
+            raise ValueError(f"The file is not {self._encoding}. Give its encoding=.") from None
+
+    @property
+    def length(self) -> float:
+        """An estimate of the number of lines."""
+        size = self._data.stat().st_size if isinstance(self._data, Path) else len(self._data)
+        return (
+            size
+            * len(self.lines)
+            / len("".join(self.lines).encode(self._encoding or "utf-8", "replace"))
+        )
 
     def line(self, index: Any) -> Any:
         """Return the number that an editor gives to a line of `text`, counted from zero."""
@@ -131,7 +158,7 @@ def _limit(size: int) -> None:
         )
 
 
-def _encoding(start: bytes, given: str | None) -> str:
+def _encoding(start: bytes, given: str | None) -> str | None:
     for magic, what in _FOREIGN.items():
         if start.startswith(magic):
             raise ValueError(f"The file is {what}.")
@@ -144,7 +171,7 @@ def _encoding(start: bytes, given: str | None) -> str:
         except (LookupError, TypeError):
             raise ValueError(f"encoding={given!r} is unknown. One that is: 'cp1250'.") from None
         return given
-    if b"\0" in start:
+    if start.count(0) > len(start) / 20 or re.search(rb'\0[^\0\s,;"]', start):
         even, odd = start[::2].count(0), start[1::2].count(0)
         if max(even, odd) < len(start) / 4 or min(even, odd) > len(start) / 20:
             raise ValueError("The file is not text or xlsx. If it is text, give its encoding=.")
@@ -159,8 +186,7 @@ def _encoding(start: bytes, given: str | None) -> str:
                 "For the right names give encoding=, such as 'cp1251'.",
                 stacklevel=6,
             )
-        return "cp1252"
-    return "utf-8"
+    return None
 
 
 def _split(lines: list[str], separator: str) -> tuple[list[list[str]], list[int]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import unicodedata
 from collections import Counter
@@ -145,13 +146,7 @@ def read_table(path: Any, layout: dict[str, Any]) -> Table:
     marks = decimal_marks(samples, source.separator, layout.get("decimal"))
     skip = source.ends[start - 1] if start else 0
     columns = [Column(*parts) for parts in names_and_units(headings, units)]
-    try:
-        lines = _fill(columns, source, skip, stamped, marks)
-    except UnicodeError:
-        if source.declared or source.encoding != "utf-8":
-            raise ValueError(f"The file is not {source.encoding}. Give its encoding=.") from None
-        source.encoding = "cp1252"  # Its head was ASCII.
-        lines = _fill(columns, source, skip, stamped, marks)
+    lines = _fill(columns, source, skip, stamped, marks)
     used = [c for c in columns if c.heading or c.stamps or c.numeric or len(c.text)]
     return Table(used, lines)
 
@@ -159,11 +154,12 @@ def read_table(path: Any, layout: dict[str, Any]) -> Table:
 def _chunks(source: Source, skip: int, stamped: list[bool], mark: str) -> Iterator[pd.DataFrame]:
     """Yield the rows that are not empty, by line, with one spare column."""
     width = len(stamped)
-    with source.text("replace" if source.encoding == "cp1252" else "strict") as text:
+    size = max(_CHUNK * 8 // max(width, 8), 1)
+    with source.text() as text:
         for _ in range(skip):
             text.readline()
         try:
-            for chunk in pd.read_csv(
+            chunks = pd.read_csv(
                 text,
                 sep=r"\s+" if source.separator == BLANKS else source.separator,
                 names=range(width + 1),
@@ -174,8 +170,10 @@ def _chunks(source: Source, skip: int, stamped: list[bool], mark: str) -> Iterat
                 keep_default_na=False,
                 na_values=[""],
                 low_memory=False,
-                chunksize=max(_CHUNK * 8 // max(width, 8), 1),
-            ):
+                chunksize=size,
+            )
+            total = math.ceil(source.length / size)
+            for chunk in _progress.progress(chunks, total=total, label="Reading"):
                 chunk.index = source.line(chunk.index + skip)
                 yield chunk.dropna(how="all")
         except pd.errors.ParserError as error:
@@ -195,8 +193,7 @@ def _fill(
     lines = []
     values: list[list[Any]] = [[] for _ in columns]
     texts: list[list[pd.Series]] = [[] for _ in columns]
-    chunks = _chunks(source, skip, stamped, fast)
-    for chunk in _progress.progress(chunks, total=0, label="Reading"):
+    for chunk in _chunks(source, skip, stamped, fast):
         spare = chunk[len(columns)].dropna().astype(str).map(tidy)
         for line in spare.index[spare != ""]:
             raise too_long(line)

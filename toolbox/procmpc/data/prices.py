@@ -64,7 +64,7 @@ def read_prices(
         Whether 01/02/2024 is the first of February.
     gaps : {"raise", "keep", "hold", "interpolate"}
         What to do about an interval without a price. A break of seven whole days or more is not a
-        gap, and nor are empty cells before the first price or after the last.
+        gap. Filling makes up no price before the first or after the last.
     duplicates : {"raise", "first", "last", "mean"}
         What to do about two prices for one interval. The hour that the clocks repeat is not one.
     **layout
@@ -96,11 +96,10 @@ def read_prices(
     utc, clock = _starts(when, zone, table.lines[when.rows])
     prices = np.asarray(when.prices)
 
-    priced = utc[~np.isnan(prices)]
-    if not len(priced):
+    if np.isnan(prices).all():
         raise ValueError(f"{name!r} has no prices. Choose another with column=.")
     order = np.argsort(utc, kind="stable")
-    order = order[(utc[order] >= priced.min()) & (utc[order] <= priced.max())]
+    order = order[~np.isnan(utc[order])]
     utc, lines = utc[order], table.lines[when.rows[order]]
 
     def index(times: Array) -> pd.DatetimeIndex:
@@ -128,7 +127,7 @@ def read_prices(
                 f"{f' (line {own[0]}{cell})' if len(own) else ''}, with {len(missing)} of "
                 f"{len(series)} intervals missing in all. {_clock.GAP_REMEDY}{hint}"
             )
-        series = _clock.fill(series, gaps)
+        series = _clock.fill(series.loc[: series.last_valid_index()], gaps).dropna()
     result = pd.Series(series.to_numpy(), index(series.index.to_numpy()).rename("start"), name=name)
     result.attrs["unit"] = source.unit
     return result

@@ -83,6 +83,8 @@ def read_target_lp(path: Any, **layout: Any) -> TargetLP:
             break
         del body[max(body)]  # A footer.
     labels = {line: row[left] for line, row in body.items()}
+    for line in list(body)[:1]:  # Units may stand under the names without a label.
+        labels[line] = labels[line] or "unit" * (not any(map(is_number, body[line])))
     for j in (j for j, name in heads.items() if not name):
         raise ValueError(f"Column {j + 1} has values but no name on line {top}. Check header=.")
     for line in (line for line, name in labels.items() if not name):

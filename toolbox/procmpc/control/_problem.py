@@ -132,9 +132,7 @@ class Problem:
         self, time: float, u: Array, memory: Array | None, guess: Iterate | None
     ) -> Array | None:
         """Return the same for a sample without a solution, where the last plan must stand in."""
-        if guess is None:
-            return memory
-        return self.remember(guess, self.parameters(time, np.zeros(len(self.model.x)), u, memory))
+        return None
 
     def mode(self, x: Array) -> Hashable:
         """Return which form the constraints take in a state."""

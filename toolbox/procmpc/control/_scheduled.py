@@ -130,6 +130,15 @@ class ScheduledProblem(Problem):
         """Return what the parts carry from a solution to the next sample."""
         return self._following(solution.x, p) if len(self._memory) else None
 
+    def remember_holding(
+        self, time: float, u: Array, memory: Array | None, guess: Iterate | None
+    ) -> Array | None:
+        """Return the same from the last plan. What needs a plan is zero until there is one."""
+        if not len(self._memory):
+            return None
+        p = self.parameters(time, np.zeros(len(self.model.x)), u, memory)
+        return np.nan_to_num(self._following(np.nan if guess is None else guess.x, p))
+
     def mode(self, x: Array) -> Hashable:
         """Return the forms that the parts take in a state."""
         return tuple(each.part.mode(x) for each in self.placed)

@@ -48,7 +48,7 @@ class Selection:
     """
 
     def __init__(self, words: Vocabulary, limits: Constraints, given: Any) -> None:
-        model, ranges = words.dynamics, {}
+        model, ranges = words.dynamics, dict[int, tuple[float, float]]()
         for name, pair in _checks.mapping(given, "uncertainty").items():
             if name in model.tvp:
                 raise ValueError(

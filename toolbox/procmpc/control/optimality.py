@@ -146,7 +146,7 @@ def optimality(controller: NMPC) -> Optimality:
         stuck = _qualification.opposed(equalities, inequalities)
         alone = _qualification.dependent(equalities)
 
-    called = {i: names.name(i) for i in equal}
+    called = {i: names.name(i) for i in equal.tolist()}
     called |= {i: names.bound_name(i, side) for i, side in zip(index, sign, strict=True)}
     culprits = np.concatenate([equal, index])[tied].tolist()
     culprits = [i for i in culprits if not labels[i].is_model] or culprits

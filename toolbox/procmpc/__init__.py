@@ -33,6 +33,11 @@ if TYPE_CHECKING:
     from procmpc.simulation.loop import simulate
     from procmpc.simulation.result import Result
     from procmpc.simulation.sweep import sweep
+    from procmpc.structure.comparison import compare_inputs
+    from procmpc.structure.degrees import relative_degrees
+    from procmpc.structure.graph import influence_graph
+    from procmpc.structure.selection import select_inputs
+    from procmpc.structure.sensitivity import dynamic_sensitivities, steady_state_sensitivities
 
 __version__ = "0.1.0"
 __all__ = [
@@ -49,6 +54,9 @@ __all__ = [
     "TransferMatrix",
     "classify",
     "closed_loop_steady_state",
+    "compare_inputs",
+    "dynamic_sensitivities",
+    "influence_graph",
     "mismatch_map",
     "optimal_cycle",
     "optimal_steady_state",
@@ -57,8 +65,11 @@ __all__ = [
     "read_prices",
     "read_step_test",
     "read_target_lp",
+    "relative_degrees",
+    "select_inputs",
     "simulate",
     "stability_region",
+    "steady_state_sensitivities",
     "sweep",
     "value_decrease",
 ]
@@ -77,7 +88,10 @@ _HOMES = {
     "TransferMatrix": "cascade.models",
     "classify": "cascade.behaviour",
     "closed_loop_steady_state": "cascade.steady_state",
+    "compare_inputs": "structure.comparison",
     "do_mpc": "_dompc",
+    "dynamic_sensitivities": "structure.sensitivity",
+    "influence_graph": "structure.graph",
     "mismatch_map": "cascade.studies",
     "optimal_cycle": "control.cycle",
     "optimal_steady_state": "control.steady",
@@ -85,8 +99,11 @@ _HOMES = {
     "read_prices": "data.prices",
     "read_step_test": "data.step_test",
     "read_target_lp": "data.target_sheet",
+    "relative_degrees": "structure.degrees",
+    "select_inputs": "structure.selection",
     "simulate": "simulation.loop",
     "stability_region": "control.region",
+    "steady_state_sensitivities": "structure.sensitivity",
     "sweep": "simulation.sweep",
     "value_decrease": "control.decrease",
 }

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from procmpc.control.cycle import optimal_cycle
     from procmpc.control.decrease import value_decrease
     from procmpc.control.nmpc import NMPC
+    from procmpc.control.optimality import optimality
     from procmpc.control.region import stability_region
     from procmpc.control.steady import optimal_steady_state
     from procmpc.data.prices import read_prices
@@ -60,6 +61,7 @@ __all__ = [
     "mismatch_map",
     "optimal_cycle",
     "optimal_steady_state",
+    "optimality",
     "plants",
     "rank_structures",
     "read_prices",
@@ -95,6 +97,7 @@ _HOMES = {
     "mismatch_map": "cascade.studies",
     "optimal_cycle": "control.cycle",
     "optimal_steady_state": "control.steady",
+    "optimality": "control.optimality",
     "rank_structures": "cascade.studies",
     "read_prices": "data.prices",
     "read_step_test": "data.step_test",

@@ -21,6 +21,7 @@ from procmpc._dompc.model import (
     symbols,
     with_more_parameters,
 )
+from procmpc._dompc.stretch import stretch
 
 __all__ = [
     "BoundsWatch",
@@ -42,6 +43,7 @@ __all__ = [
     "restore",
     "set_input_bounds",
     "snapshot",
+    "stretch",
     "symbols",
     "with_more_parameters",
 ]

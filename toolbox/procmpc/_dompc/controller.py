@@ -12,6 +12,8 @@ import numpy as np
 from procmpc._checks import Array, Indices, Mask
 from procmpc._dompc.model import Equations, do_mpc, flat, signals_of
 
+_MODEL_ROWS = ("the equation of ", "the algebraic equation ", "the initial value of ")
+
 
 def is_controller(candidate: Any) -> bool:
     """Tell whether something is a do-mpc MPC; one that is not set up is refused."""
@@ -109,6 +111,11 @@ class Label(NamedTuple):
     scale: float = 1.0  # What a constraint must be multiplied by to be in the user's units.
     # Whether no failure may be blamed on it. None: an equation is firm, and an inequality is not.
     firm: bool | None = None
+
+    @property
+    def is_model(self) -> bool:
+        """Whether it is one of the equations by which do-mpc ties the states to the inputs."""
+        return self.text.startswith(_MODEL_ROWS)
 
     def __str__(self) -> str:
         if self.step is None:

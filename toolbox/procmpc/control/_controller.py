@@ -11,6 +11,7 @@ from procmpc._checks import Array
 
 if TYPE_CHECKING:
     from procmpc.control._problem import Problem
+    from procmpc.sensitivity._newton import Iterate
 
 
 class Controller(ABC):
@@ -28,11 +29,24 @@ class Controller(ABC):
     _z0: Array
     _u_prev: Array
     _time: float = 0.0
+    _guess: Iterate | None = None
 
     @property
     def time(self) -> float:
         """The time of the sample that the controller is working on."""
         return self._time
+
+    def finished(self, x: ArrayLike) -> bool:
+        """Tell whether the batch of a ``minimum_time`` controller is over in the present state.
+
+        It is over once the state meets the terminal constraints, or the last plan has run out.
+        Any other controller never finishes.
+        """
+        problem = self._problem
+        if problem is None or problem.batch is None:
+            return False
+        state = problem.model.x.reading(x, "The state")
+        return problem.finished(self._time, state, self._u_prev, self._z0, self._guess)
 
     @abstractmethod
     def make_step(self, x: ArrayLike, /) -> Array:

@@ -28,7 +28,7 @@ class EconomicCost(Part):
     def build(self, path: Path, values: Any, memory: Any) -> None:
         """Add the integral."""
         for k in range(path.steps):
-            path.add_cost(path.dt * path.mean(self._rate, k) / (1 + self._discount) ** k)
+            path.add_cost(path.lengths[k] * path.mean(self._rate, k) / (1 + self._discount) ** k)
 
 
 class PeriodicEnd(Part):

@@ -84,7 +84,7 @@ class Formulation:
 
     def set_limits(self, limits: Constraints, move_weights: Array) -> None:
         """Set the scaling, the move weights and every constraint, and lay out the NLP."""
-        mpc, model = self._mpc, self._words.dynamics
+        mpc, model, self._limits = self._mpc, self._words.dynamics, limits
         own = len(model.x) + len(model.u) + len(model.z)
         scaling = limits.scale[:own]
         bounded = np.isfinite(limits.lower) | np.isfinite(limits.upper)
@@ -194,4 +194,5 @@ class Formulation:
         problem = ScheduledProblem(nlp, self._words, self._paths, placed)
         problem.tracked, problem.rates = self._tracking.signals, self._rates
         problem.stage_cost, problem.other_bounds = self._stage, self._other_bounds
+        problem.limits = self._limits
         return problem

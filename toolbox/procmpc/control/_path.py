@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from procmpc._checks import Array, Indices
-from procmpc._dompc import Label, Layout
+from procmpc._dompc import Label, Layout, stretch
 
 
 class Additions:
@@ -67,12 +67,15 @@ class Path:
         The probability of this path.
     scenarios : ndarray
         Which scenario holds in each step.
+    lengths : list
+        How long each step lasts: `dt`, unless it has been stretched.
     """
 
     def __init__(self, nlp: Additions, leaf: int, probabilities: Array) -> None:
         self._nlp, self._layout, self.leaf = nlp, nlp.layout, leaf
         self._settings = settings = nlp.mpc.settings
         self.steps, self.dt = settings.n_horizon, float(settings.t_step)
+        self.lengths: list[Any] = [self.dt] * self.steps
         self._nodes, self.scenarios = nlp.layout.route(leaf)
         self.weight = float(probabilities[self.scenarios[: settings.n_robust]].prod())
 
@@ -131,6 +134,13 @@ class Path:
         weights = ca.collocation_coeff(nodes)[2].nonzeros() * settings.collocation_ni
         terms = zip(weights, self.inside(k), strict=True)
         return sum(w * function(*point) for w, (_, point) in terms) / settings.collocation_ni
+
+    def stretch(self, k: int, length: Any) -> None:
+        """Let step k last for a time that is an expression in the variables."""
+        self.lengths[k] = length
+        if self.leads(k):
+            parent, node = self._nodes[k : k + 2]
+            stretch(self._nlp.mpc, self._layout, k, parent, node, length / self.dt)
 
     def add_cost(self, cost: Any) -> None:
         """Add to the objective, in proportion to this path's probability."""

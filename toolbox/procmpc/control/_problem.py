@@ -52,11 +52,14 @@ class Problem:
         Gives, for a state, further input sequences to start every solve from.
     modal : bool
         Whether `mode` can change.
+    batch : Placed or None
+        The part that minimises the time to an end point.
     """
 
     economic_cost: Any = None
     guesses: Callable[[Array], list[Array]] | None = None
     modal = False
+    batch: Any = None
 
     def __init__(
         self, mpc: Any, added: Sequence[Label] = (), renamed: Mapping[int, Label] | None = None
@@ -133,6 +136,18 @@ class Problem:
     ) -> Array | None:
         """Return the same for a sample without a solution, where the last plan must stand in."""
         return None
+
+    def recalled(self, p: Array, solved: Array) -> Array:
+        """Return `p` with the memory of other parameters, which their solve may have revised."""
+        return p
+
+    def later_steps(self, solution: Iterate) -> Array:
+        """Return, for each leaf, how long the steps after the first last."""
+        return np.full(self.layout.x.shape[1], self.dt)
+
+    def finished(self, time: float, x: Array, u: Array, z: Array, last: Iterate | None) -> bool:
+        """Tell whether a batch is over, given the solution of the sample before."""
+        return False
 
     def mode(self, x: Array) -> Hashable:
         """Return which form the constraints take in a state."""
@@ -277,7 +292,8 @@ class Problem:
     @cached_property
     def _one_step_later(self) -> Indices:
         source = np.arange(len(self._labels))
-        if self.layout.x.shape[1] == 1:  # The branches of a tree do not line up after a shift.
+        # The branches of a tree do not line up after a shift, and nor do the steps of a batch.
+        if self.layout.x.shape[1] == 1 and self.batch is None:
             n = len(self.scale)
             place = {(i < n, *label[:3]): i for i, label in enumerate(self._labels)}
             for (variable, text, step, point), i in place.items():
@@ -314,11 +330,13 @@ class Problem:
     def plan(self, time: float, solution: Iterate, p: Array) -> Plan:
         """Return the predictions of the first scenario, with all those of a tree as branches."""
         values, layout, k = solution.x * self.scale, self.layout, np.arange(len(self.layout.x))
-        t, cost = time + self.dt * k, float(self._costs[0](solution.x, p)[0])
-        plans = []
+        cost, later = float(self._costs[0](solution.x, p)[0]), self.later_steps(solution)
+        plans, names = [], self.model
         for leaf in range(layout.x.shape[1]):
-            nodes = layout.route(leaf)[0]
+            nodes, scenarios = layout.route(leaf)
+            t = time + self.dt * k + (later[leaf] - self.dt) * np.maximum(k - 1, 0)
             x = values[layout.x[k, nodes, -1]]
             u = values[layout.u[k[:-1], nodes[:-1] % layout.u.shape[1]]]
-            plans.append(Plan(t, x, u, self.model.x.names, self.model.u.names, cost))
+            scenario = dict(zip(names.p.names, p[layout.p[scenarios[-1]]].tolist(), strict=True))
+            plans.append(Plan(t, x, u, names.x.names, names.u.names, cost, scenario=scenario))
         return replace(plans[0], branches=tuple(plans)) if len(plans) > 1 else plans[0]

@@ -13,10 +13,12 @@ from procmpc import _dompc
 from procmpc._checks import Array, Indices, Mask
 from procmpc._compiled import Compiled
 from procmpc._signals import Schedule
+from procmpc.control._minimum_time import MinimumTime
 from procmpc.control._parts import Outlook, Part
 from procmpc.control._path import Additions, Path
 from procmpc.control._problem import Problem
-from procmpc.control._terms import Vocabulary, read_fixed
+from procmpc.control._selection import Selection
+from procmpc.control._terms import Constraints, Vocabulary, read_fixed
 from procmpc.sensitivity._newton import Iterate
 
 
@@ -52,12 +54,18 @@ class ScheduledProblem(Problem):
         Which of the parameters, then of the set points, are known in advance.
     scenarios : ndarray
         The constant parameters of each scenario; NaN where the schedule holds.
+    limits : Constraints
+        The user's bounds and constraints.
+    selection : Selection or None
+        Chooses all scenarios but the first. Its choice is carried like the parts' memory.
     """
 
     scheduled: Schedule
     setpoints: Schedule
     preview: Mask
     scenarios: Array
+    limits: Constraints
+    selection: Selection | None = None
 
     def __init__(
         self, nlp: Additions, words: Vocabulary, paths: Sequence[Path], placed: Sequence[Placed]
@@ -69,14 +77,16 @@ class ScheduledProblem(Problem):
         self._sizes = {i: label.scale for i, label in names.items()}
         self._memory = np.concatenate([np.zeros(0, np.intp), *(each.memory for each in placed)])
         self.modal = any(type(each.part).mode is not Part.mode for each in placed)
+        self.batch = next((each for each in placed if isinstance(each.part, MinimumTime)), None)
+        self._selected = np.zeros(0, np.intp)
         self._unfixed = _dompc.declared_bounds(self.mpc, "u")
 
         # With these, do-mpc's controller also works by itself.
         def reader(template: Any, where: Indices) -> Any:
             def read(time: Any) -> Any:
-                if len(self._memory):
+                if len(self._memory) or self.selection:
                     raise RuntimeError(
-                        "do-mpc cannot keep track of averages: step the NMPC itself."
+                        "do-mpc cannot keep averages or select scenarios: step the NMPC itself."
                     )
                 x, u = np.zeros(len(self.model.x)), np.zeros(len(self.model.u))
                 self.refresh()
@@ -107,6 +117,8 @@ class ScheduledProblem(Problem):
         return np.concatenate([tvp.ravel(), constant.ravel()])
 
     def _complete(self, time: float, p: Array, memory: Array | None) -> Array:
+        if memory is not None:
+            p[self._memory], p[self._selected] = np.split(memory, [len(self._memory)])
         if self.placed:
             layout, varying = self.layout, len(self.words.dynamics.tvp)
             constant = np.tile(p[layout.p[0]], (len(layout.tvp), 1))
@@ -114,8 +126,6 @@ class ScheduledProblem(Problem):
             outlook = Outlook(time, table, p[self.setpoint_places], self._input_bounds, p[layout.p])
             for each in self.placed:
                 p[each.values] = each.part.values(outlook)
-            if memory is not None:
-                p[self._memory] = memory
         return p
 
     @cached_property
@@ -128,7 +138,41 @@ class ScheduledProblem(Problem):
 
     def remember(self, solution: Iterate, p: Array) -> Array | None:
         """Return what the parts carry from a solution to the next sample."""
-        return self._following(solution.x, p) if len(self._memory) else None
+        memory = self._following(solution.x, p) if len(self._memory) else np.zeros(0)
+        return np.concatenate([memory, p[self._selected]])
+
+    def select_with(self, selection: Selection) -> None:
+        """Have the scenarios chosen at every solve."""
+        self.selection, self._selected = selection, self.layout.p[1:, selection.columns].ravel()
+
+    def solve(self, p: Array, guess: Iterate, *, only_ipopt: bool, factorise: bool) -> Iterate:
+        """Solve; if the solution calls for other scenarios, write them into `p` and solve again."""
+        solution = super().solve(p, guess, only_ipopt=only_ipopt, factorise=factorise)
+        for _ in range(len(self.scenarios)):
+            if not (self.selection and self.selection.revise(self, solution, p)):
+                break
+            solution = super().solve(p, solution, only_ipopt=only_ipopt, factorise=factorise)
+        return solution
+
+    def recalled(self, p: Array, solved: Array) -> Array:
+        """Return `p` with the scenarios that were selected for other parameters."""
+        p[self._selected] = solved[self._selected]
+        return p
+
+    def later_steps(self, solution: Iterate) -> Array:
+        """Return, for each leaf, how long the steps after the first last."""
+        if self.batch is None:
+            return super().later_steps(solution)
+        return self.dt * np.maximum(solution.x[self.batch.variables[:, 0]], 0.0)
+
+    def finished(self, time: float, x: Array, u: Array, z: Array, last: Iterate | None) -> bool:
+        """Tell whether a batch is over, given the solution of the sample before."""
+        if self.batch is None:
+            return False
+        p, layout = self.parameters(time, x, u), self.layout
+        varying = p[layout.tvp[0, : len(self.words.dynamics.tvp)]]
+        q = [np.concatenate([varying, constant]) for constant in p[layout.p]]
+        return bool(self.batch.part.finished(x, u, z, q, last and self.later_steps(last)))
 
     def remember_holding(
         self, time: float, u: Array, memory: Array | None, guess: Iterate | None

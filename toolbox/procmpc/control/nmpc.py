@@ -19,8 +19,10 @@ from procmpc.control._controller import Controller
 from procmpc.control._economics import EconomicCost, periodic_parts
 from procmpc.control._formulation import Formulation
 from procmpc.control._lyapunov import LyapunovModes
+from procmpc.control._minimum_time import minimum_time_part
 from procmpc.control._scenarios import read_scenarios, read_tree
 from procmpc.control._scheduled import ScheduledProblem
+from procmpc.control._selection import Selection
 from procmpc.control.plan import Plan
 from procmpc.control.region import StabilityRegion
 from procmpc.plants.plant import Plant
@@ -55,6 +57,10 @@ class NMPC(Controller):
         Scalars in the model's variables. The stage cost is summed, with no factor `dt`.
     economic_cost : expression, optional
         A cost per unit of time, which is integrated over the horizon. Give a profit with a minus.
+    minimum_time : bool
+        Adds the time until `terminal_constraints` hold to the cost. The first step lasts `dt` and
+        the others share what remains, so the horizon shrinks. `simulate` stops when it is
+        `finished`.
     setpoints : dict, optional
         For each tracked signal a number, a schedule ``{time: value}`` or a function of time.
     weights : float or dict, optional
@@ -106,6 +112,10 @@ class NMPC(Controller):
         Values of constant parameters, for multistage NMPC. Put the nominal one first.
     probabilities : array_like, optional
         The weight of each scenario in the cost. The default is equal.
+    uncertainty : dict, optional
+        In place of those two, the ``(lower, upper)`` range of some constant parameters. The
+        scenarios are then the nominal one and the worst corner for each constraint, chosen from
+        its sensitivities at every sample.
     robust_horizon : int
         The number of steps at which the tree branches. With 0, the scenarios share every input.
     scaling : dict, optional
@@ -151,6 +161,7 @@ class NMPC(Controller):
         stage_cost: Any = None,
         terminal_cost: Any = None,
         economic_cost: Any = None,
+        minimum_time: bool = False,
         setpoints: Mapping[str, Any] | None = None,
         weights: float | Mapping[str, ArrayLike] | None = None,
         terminal_weights: float | Mapping[str, ArrayLike] | None = None,
@@ -174,6 +185,7 @@ class NMPC(Controller):
         lyapunov_share: float = 0.8,
         scenarios: Sequence[Mapping[str, ArrayLike]] | None = None,
         probabilities: ArrayLike | None = None,
+        uncertainty: Mapping[str, Any] | None = None,
         robust_horizon: int = 1,
         scaling: Mapping[str, ArrayLike] | None = None,
         parameters: Mapping[str, Any] | None = None,
@@ -200,7 +212,8 @@ class NMPC(Controller):
         self._only_ipopt = _checks.choice(solver, ("auto", "ipopt"), "solver") == "ipopt"
 
         setpoints = _checks.mapping(setpoints, "setpoints")
-        if stage_cost is None and terminal_cost is None and economic_cost is None and not setpoints:
+        costs = stage_cost, terminal_cost, economic_cost
+        if all(cost is None for cost in costs) and not (setpoints or minimum_time):
             raise ValueError(
                 "There is nothing to optimise: give setpoints, a stage_cost or an economic_cost."
             )
@@ -221,7 +234,13 @@ class NMPC(Controller):
         )
         moves = _terms.read_moves(horizon, control_horizon, blocks)
         rates = _terms.read_rates(names.u, rate_limits)
-        table = read_scenarios(names, scenarios)
+        if uncertainty is not None and (scenarios is not None or probabilities is not None):
+            raise ValueError(
+                "uncertainty selects the scenarios: give no scenarios or probabilities."
+            )
+        selection = None if uncertainty is None else Selection(words, limits, uncertainty)
+        table = selection.table if selection else read_scenarios(names, scenarios)
+        tree = read_tree(len(table), probabilities, robust_horizon, horizon)
         nominal = Schedule(names.parameters, plant.parameters, "parameters") if plant else None
         covered = {
             name: v[0]
@@ -253,12 +272,15 @@ class NMPC(Controller):
         parts += average_parts(words, limits, averages, window, horizon, dt, agile)
         if lyapunov is not None:
             parts.append(LyapunovModes(words, lyapunov, lyapunov_share))
+        if minimum_time:  # It goes first, because the others use the lengths of its steps.
+            flags = {"preview": bool(foreseen.any()), "open_loop": tree.open_loop}
+            parts.insert(0, minimum_time_part(words, limits, parts, horizon, **flags))
 
         formulation = Formulation(
             words,
             tracking,
             parts,
-            read_tree(len(table), probabilities, robust_horizon, horizon),
+            tree,
             t_step=dt,
             n_horizon=horizon,
             collocation_deg=_checks.count(degree, "degree"),
@@ -275,6 +297,8 @@ class NMPC(Controller):
         problem.setpoints = Schedule(tracking.signals, setpoints, "setpoints")
         problem.guesses = _terms.read_guesses(names.u, horizon, guesses)
         problem.economic_cost = rate
+        if selection:
+            problem.select_with(selection)
         if fixed:
             problem.fix(fixed)
         self._mirror = _dompc.Mirror(problem.mpc, problem.layout)
@@ -338,6 +362,8 @@ class NMPC(Controller):
         """
         problem, table = self._problem, self._problem.scenarios
         if scenarios is not None:
+            if problem.selection:
+                raise ValueError("This controller selects its own scenarios from its uncertainty.")
             table = read_scenarios(problem.words.dynamics, scenarios)
             if len(table) != len(problem.scenarios):
                 raise ValueError(

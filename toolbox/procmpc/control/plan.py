@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from procmpc import _checks
@@ -19,7 +20,7 @@ class Plan:
     Attributes
     ----------
     t : ndarray, shape (N + 1,)
-        The times of the samples.
+        The times of the samples. With ``minimum_time``, the last is the end of the batch.
     x : ndarray, shape (N + 1, n_x)
         The predicted states.
     u : ndarray, shape (N, n_u)
@@ -30,6 +31,8 @@ class Plan:
         The value of the objective.
     branches : tuple of Plan
         For a scenario tree, the way to each leaf. The plan itself is the first of them.
+    scenario : dict
+        The constant parameters that it is for; in a deep tree, those after the last branching.
     """
 
     t: Array
@@ -39,6 +42,7 @@ class Plan:
     inputs: tuple[str, ...]
     cost: float
     branches: tuple[Plan, ...] = ()
+    scenario: Mapping[str, float] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Array:
         """Return one state or input by name."""

@@ -4,7 +4,9 @@ from procmpc.plants._air_separation import air_separation
 from procmpc.plants._column import column
 from procmpc.plants._double_tank import double_tank
 from procmpc.plants._drone import drone
+from procmpc.plants._grimm import grimm
 from procmpc.plants._hicks_ray import hicks_ray
+from procmpc.plants._polymerisation import polymerisation
 from procmpc.plants._shell import shell_fractionator
 from procmpc.plants._two_reactors import two_reactors
 
@@ -13,7 +15,9 @@ __all__ = [
     "column",
     "double_tank",
     "drone",
+    "grimm",
     "hicks_ray",
+    "polymerisation",
     "shell_fractionator",
     "two_reactors",
 ]

@@ -127,6 +127,10 @@ class Derivatives:
         equations = self._glance(x, p, lam)
         return Glance(x, lam, equations, bool(np.isfinite(equations).all()))
 
+    def jacobian(self, point: Linearisation) -> Any:
+        """Return the constraints' Jacobian as a sparse array."""
+        return sparse.csr_array((point.jacobian, (self.j_rows, self.j_columns)), (self.m, self.n))
+
     def kkt_data(self, point: Linearisation) -> Array:
         """Return the entries of ``[[H, Jᵀ], [J, 0]]`` in the order of the pattern `kkt`."""
         data = np.zeros(self.kkt.nnz)

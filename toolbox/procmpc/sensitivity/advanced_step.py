@@ -344,6 +344,7 @@ class AdvancedStepMPC(Controller):
         answer.reason, self.status = reason, "not trusted"
         self._policy.allow_resolve(reason, self._time)
         p, predictor = answer.parameters(), answer.prepared.predictor
+        answer.p = p  # The solve may select other scenarios, and write them here.
         try:
             answer.resolved = self._solve(p, predictor.solution if predictor else self._guess)
         except Failure as failure:
@@ -421,7 +422,7 @@ class AdvancedStepMPC(Controller):
                 self.status = failure.status
                 raise problem.diagnosis.error(failure, self._time)
         p = problem.parameters(self._time, state, self._u_prev, self._memory)
-        u = self._respond(state, lambda _: p)
+        u = self._respond(state, lambda prepared: problem.recalled(p, prepared))
         self._finish_sample()
         self._look_ahead(state, p)
         return u

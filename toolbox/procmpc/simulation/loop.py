@@ -53,7 +53,7 @@ def simulate(
         A `LinearMPC` or `Cascade` needs a linear plant. That starts at rest, and its outputs take
         the place of the states, both in the arguments below and in the result.
     steps : int
-        The number of samples.
+        The number of samples. A ``minimum_time`` controller stops sooner, once it is finished.
     x0, u0 : array_like or dict, optional
         The starting state (by default the plant's, or else the controller's), and the input in
         force before the start (by default the controller's, or else the plant's).
@@ -115,7 +115,7 @@ def simulate(
     t = control.time + wiring.dt * np.arange(steps + 1)
     states, rows = [process.x], list[dict[str, Any]]()
 
-    def step(time: float) -> None:
+    def step(time: float) -> bool:
         process.begin(time)
         y = process.x if estimate is None else process.measure()
         y = y + deviation * sensor_noise.standard_normal(len(y))
@@ -123,6 +123,8 @@ def simulate(
             x = y[wiring.to_states]
         else:
             x = wiring.check_estimate(estimate(y, process.u), time)
+        if control.finished(x):
+            return False
         started = perf_counter()
         try:
             answer, status = control.make_step(x), control.status
@@ -141,6 +143,7 @@ def simulate(
         bias = getattr(control, "bias", ())
         rows.append(row | {"status": status, "seconds": seconds, "plan": plan, "bias": bias})
         states.append(process.x)
+        return True
 
     def result() -> Result:
         def table(key: str, names: Signals) -> dict[str, Array]:
@@ -175,7 +178,8 @@ def simulate(
     try:
         times = t[:-1].tolist()
         for time in _progress.progress(times, total=steps, label="Closed loop", show=progress):
-            step(time)
+            if not step(time):
+                break
     except (Exception, KeyboardInterrupt) as error:
         if isinstance(error, SolveError) and error.time is None:
             error.time = float(t[len(rows)])

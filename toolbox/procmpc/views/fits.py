@@ -1,0 +1,57 @@
+"""A fitted model against the log that it came from."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from procmpc.views.runs import BOUND, axis_label
+from procmpc.views.style import COLORS, styled
+
+if TYPE_CHECKING:
+    from procmpc.data.fit import FittedModel
+
+_MOST_POINTS = 5000
+
+
+def _narrow(name: str, units: Mapping[str, str]) -> str:
+    return textwrap.fill(axis_label(name, units), 13, break_long_words=False)
+
+
+def plot_fit(model: FittedModel, axes: Any) -> Any:
+    """Do the work of `FittedModel.plot`."""
+    heights = [1.5, 0.7] * len(model.outputs) + [0.9] * len(model.inputs)
+    every = -(-len(model.log) // _MOST_POINTS)
+    log, fitted = model.log.iloc[::every], model.fitted.iloc[::every]
+    with styled():
+        if axes is None:
+            import matplotlib.pyplot as plt
+
+            options: dict[str, Any] = {"height_ratios": heights, "layout": "constrained"}
+            _, axes = plt.subplots(
+                len(heights), sharex=True, figsize=(8, 0.6 + sum(heights)), **options
+            )
+        axes = np.atleast_1d(axes).ravel()
+        if len(axes) != len(heights):
+            raise ValueError(f"The plot needs {len(heights)} axes, not {len(axes)}.")
+        for name, above, below in zip(model.outputs, axes[::2], axes[1::2], strict=False):
+            above.plot(log.index, log[name], ".", color=COLORS["grey"], markersize=3, label="log")
+            above.plot(log.index, fitted[name], color=COLORS["blue"], label="model")
+            above.set_ylabel(_narrow(name, model.units))
+            below.plot(
+                log.index, log[name] - fitted[name], color=COLORS["vermilion"], linewidth=0.8
+            )
+            below.axhline(0, **BOUND)
+            below.set_ylabel("residual")
+        for name, ax in zip(model.inputs, axes[2 * len(model.outputs) :], strict=True):
+            t, values = model.log.index, model.log[name]
+            moved = np.append(model.operating_point[name], values)
+            ax.step(np.append(t[0], t), moved, where="post", color=COLORS["green"])
+            ax.set_ylabel(_narrow(name, model.units))
+        axes[0].legend(ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
+        axes[-1].set_xlabel(axis_label("time", model.units))
+        axes[0].figure.align_ylabels(axes)
+    return axes

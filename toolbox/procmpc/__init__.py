@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from procmpc.control.optimality import optimality
     from procmpc.control.region import stability_region
     from procmpc.control.steady import optimal_steady_state
+    from procmpc.data.fit import fit_step_test
     from procmpc.data.prices import read_prices
     from procmpc.data.step_test import read_step_test
     from procmpc.data.target_sheet import read_target_lp
@@ -57,6 +58,7 @@ __all__ = [
     "closed_loop_steady_state",
     "compare_inputs",
     "dynamic_sensitivities",
+    "fit_step_test",
     "influence_graph",
     "mismatch_map",
     "optimal_cycle",
@@ -104,6 +106,7 @@ _HOMES = {
     "read_target_lp": "data.target_sheet",
     "relative_degrees": "structure.degrees",
     "select_inputs": "structure.selection",
+    "fit_step_test": "data.fit",
     "simulate": "simulation.loop",
     "stability_region": "control.region",
     "steady_state_sensitivities": "structure.sensitivity",

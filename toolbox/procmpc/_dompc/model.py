@@ -93,17 +93,9 @@ def is_large(model: Any) -> bool:
     return model.symvar_type == "SX" and size >= 5000
 
 
-def with_more_parameters(model: Any, more: dict[str, int], summed: Any = None) -> Any:
-    """Return a copy of a model with further time-varying parameters after its own.
-
-    With `summed`, a function of ``x, u, z, tvp, p`` whose tvp include the new ones, the copy also
-    has a last state that integrates it, or adds it up in a discrete model.
-
-    The copy of a large model is an MX model that calls the original. Its NLP then keeps one
-    function for all finite elements, which the solver differentiates once.
-    """
-    copy = do_mpc.model.Model(model.model_type, "MX" if is_large(model) else model.symvar_type)
-    own = []
+def same_variables(model: Any, symbol_type: str) -> tuple[Any, list[Any]]:
+    """Start a model with another's variables, and return it with its ``x, u, z, tvp, p``."""
+    copy, own = do_mpc.model.Model(model.model_type, symbol_type), []
     for kind in ("x", "u", "z", "tvp", "p"):
         struct = model[kind]
         made = [
@@ -111,14 +103,14 @@ def with_more_parameters(model: Any, more: dict[str, int], summed: Any = None) -
             for name in signals_of(struct).sizes
         ]
         own.append(ca.vertcat(*made))
-    added = [copy.set_variable("_tvp", name, (size, 1)) for name, size in more.items()]
-    w, v = ca.DM.zeros(model.n_w), ca.DM.zeros(model.n_v)
-    for setter, struct, values in (
-        (copy.set_rhs, model.x, model._rhs_fun(*own, w)),
-        (copy.set_alg, model._alg, model._alg_fun(*own, w)),
-        (copy.set_expression, model.aux, model._aux_expression_fun(*own)),
-        (copy.set_meas, model.y, model._meas_fun(*own, v)),
-    ):
+    return copy, own
+
+
+def set_equations(copy: Any, model: Any, columns: list[Any]) -> None:
+    """Set the right-hand side, algebraic equations, expressions and measurements, named alike."""
+    setters = copy.set_rhs, copy.set_alg, copy.set_expression, copy.set_meas
+    structs = model.x, model._alg, model.aux, model.y
+    for setter, struct, values in zip(setters, structs, columns, strict=True):
         start = 0
         for entry in struct.struct.entries:
             size = entry.sparsity.nnz()
@@ -128,6 +120,24 @@ def with_more_parameters(model: Any, more: dict[str, int], summed: Any = None) -
                     ca.sparsity_cast(ca.densify(values[start : start + size]), entry.sparsity),
                 )
             start += size
+
+
+def with_more_parameters(model: Any, more: dict[str, int], summed: Any = None) -> Any:
+    """Return a copy of a model with further time-varying parameters after its own.
+
+    With `summed`, a function of ``x, u, z, tvp, p`` whose tvp include the new ones, the copy also
+    has a last state that integrates it, or adds it up in a discrete model.
+
+    The copy of a large model is an MX model that calls the original. Its NLP then keeps one
+    function for all finite elements, which the solver differentiates once.
+    """
+    copy, own = same_variables(model, "MX" if is_large(model) else model.symvar_type)
+    added = [copy.set_variable("_tvp", name, (size, 1)) for name, size in more.items()]
+    w, v = ca.DM.zeros(model.n_w), ca.DM.zeros(model.n_v)
+    rhs, residual = model._rhs_fun(*own, w), model._alg_fun(*own, w)
+    set_equations(
+        copy, model, [rhs, residual, model._aux_expression_fun(*own), model._meas_fun(*own, v)]
+    )
     if summed is not None:
         total = copy.set_variable("_x", "procmpc_sum")
         rate = summed(*own[:3], ca.vertcat(own[3], *added), own[4])

@@ -54,12 +54,15 @@ class Problem:
         Whether `mode` can change.
     batch : Placed or None
         The part that minimises the time to an end point.
+    imposed : tuple of ndarray or None
+        Places among the NLP's parameters, and values from an estimator that they take.
     """
 
     economic_cost: Any = None
     guesses: Callable[[Array], list[Array]] | None = None
     modal = False
     batch: Any = None
+    imposed: tuple[Indices, Array] | None = None
 
     def __init__(
         self, mpc: Any, added: Sequence[Label] = (), renamed: Mapping[int, Label] | None = None
@@ -113,6 +116,8 @@ class Problem:
     ) -> Array:
         """Return the NLP's parameters. `memory` is what `remember` gave at the sample before."""
         p = np.concatenate([x, self.outlook(time), u_prev])
+        if self.imposed is not None:
+            p[self.imposed[0]] = self.imposed[1]
         if not np.isfinite(p).all():
             for signals, where in (
                 (self.model.tvp, self.layout.tvp),

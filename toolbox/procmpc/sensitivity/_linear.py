@@ -15,12 +15,22 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.csgraph import maximum_bipartite_matching, reverse_cuthill_mckee
+from scipy.sparse.csgraph import maximum_flow, reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from procmpc._checks import Array, Indices
 
 _WIDEST_BAND = 48
+
+
+def _structural_rank(matrix: Any) -> int:
+    """Match columns to rows by a flow. SciPy's own matching can take minutes on an MHE's matrix."""
+    n, nnz = matrix.shape[0], matrix.nnz  # The nodes are the columns, the rows, a source, a sink.
+    ends = np.concatenate([n + matrix.indices, np.full(n, 2 * n + 1), np.arange(n)])
+    starts = np.concatenate([matrix.indptr, nnz + 1 + np.arange(n), [len(ends)] * 2])
+    arrays = (np.asarray(array, np.int32) for array in (np.ones(len(ends)), ends, starts))
+    graph = sparse.csr_array(tuple(arrays), (2 * n + 2,) * 2)
+    return int(maximum_flow(graph, 2 * n, 2 * n + 1).flow_value)
 
 
 class Pattern:
@@ -80,7 +90,7 @@ class Pattern:
             matrix = self.matrix(data).tocsc()
             matrix.eliminate_zeros()
             # SuperLU can crash on a matrix whose pattern alone makes it singular.
-            if (maximum_bipartite_matching(matrix.T) < 0).any():
+            if _structural_rank(matrix) < self.size:
                 return None
             try:
                 factors = splu(matrix, panel_size=1, relax=1)

@@ -157,4 +157,5 @@ def _distance(kkt: KKT, y: Array, x: Array, lam: Array) -> float:
     n = len(x)
     primal = (np.abs(kkt.point.x + y[:n] - x) / (1 + np.abs(x))).max()
     dual = np.abs(y[n:] - lam).max(initial=0.0) / np.abs(y[n:]).max(initial=kkt.force)
-    return float(max(primal, dual / 10))
+    # Where the cost can reach zero the multipliers are rounding errors, and never settle.
+    return float(max(primal, dual / (10 if primal > 1e-10 else 1e4)))

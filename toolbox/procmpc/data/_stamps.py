@@ -200,7 +200,7 @@ class Stamps:
                 for order in orders
             ]
             raise ValueError(f"The dates do not fit dayfirst={dayfirst}: {' and '.join(faults)}.")
-        if len(possible) == 1 or np.array_equal(*readings.values()):
+        if len(possible) == 1 or np.array_equal(readings[True], readings[False]):
             return readings[possible[0]]
         if re.search(r"\d\.\s?\d+\.\s?\d", self.example):  # No calendar has 12.31.2024.
             return readings[True]

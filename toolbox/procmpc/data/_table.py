@@ -60,7 +60,7 @@ class Column:
     def numeric(self) -> bool:
         """Whether this holds a signal, perhaps among a historian's words for a bad value."""
         found = np.count_nonzero(~np.isnan(self.numbers))
-        return bool(found) and 10 * found >= len(self.text)
+        return bool(found and 10 * found >= len(self.text))
 
     @property
     def counts_rows(self) -> bool:

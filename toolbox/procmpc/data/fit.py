@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from procmpc import _checks
+from procmpc import _checks, _html
 from procmpc.cascade.models import TransferMatrix
 from procmpc.data._intervals import Errors
 from procmpc.data._lags import Estimate, Problem
@@ -50,6 +49,7 @@ class FittedModel(TransferMatrix):
     warnings: tuple[str, ...]
     log: pd.DataFrame
     fitted: pd.DataFrame
+    _table: pd.DataFrame
 
     def __init__(self, table: pd.DataFrame, log: Log, /, **attributes: Any) -> None:
         estimates = table["estimate"].to_numpy().reshape(len(log.outputs), len(log.inputs), 3)
@@ -101,8 +101,8 @@ class FittedModel(TransferMatrix):
 
     def _repr_html_(self) -> str:
         words, table = self._summary()
-        lines = "".join(f"<p>{html.escape(line)}</p>" for line in (words, *self.warnings))
-        return table.to_html(max_rows=24, border=0) + lines
+        notes = _html.paragraphs(words, *self.warnings)
+        return _html.verbatim(table.to_html(max_rows=24, border=0) + notes)
 
 
 def fit_step_test(
@@ -281,8 +281,8 @@ def _element(
     elif not all(sure):
         vague = " and ".join(name for name, ok in zip(_PARAMETERS, sure, strict=True) if not ok)
         note = (
-            f"From {{u}} to {{y}}, this log leaves the {vague} not identifiable. Make larger moves, "
-            "and hold them for longer."
+            f"From {{u}} to {{y}}, this log leaves the {vague} not identifiable. Make larger "
+            "moves, and hold them for longer."
         )
     else:
         note = ""

@@ -302,7 +302,7 @@ def _one_day(table: Table) -> bool:
 
 
 def _refuse_gaps(frame: pd.DataFrame, signals: list[Column]) -> None:
-    def where(row: int) -> str:
+    def where(row: Any) -> str:
         return f"on line {frame[0].iloc[row]:.0f}" if 0 in frame else f"at {frame.index[row]:g} s"
 
     for j, column in enumerate(signals, 1):

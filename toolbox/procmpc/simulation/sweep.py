@@ -266,6 +266,7 @@ def _on(
 
 def _table(rows: list[dict[str, Any]], outcomes: dict[int, Outcome]) -> pd.DataFrame:
     """Put the cases beside their measures. One that takes a column's name gets a suffix."""
+    found: list[tuple[dict[str, Any], str | None]]
     found = [outcomes.get(i, ({}, None)) for i in range(len(rows))]
     measured = pd.DataFrame([measures for measures, _ in found], index=range(len(rows)))
     taken = {*rows[0], *_OWN_COLUMNS}

@@ -1,4 +1,4 @@
-"""A fitted model against the log that it came from."""
+"""The log of a plant test, and a fitted model against it."""
 
 from __future__ import annotations
 
@@ -10,8 +10,11 @@ import numpy as np
 
 from procmpc.views.runs import BOUND, axis_label
 from procmpc.views.style import COLORS, styled
+from procmpc.views.view import Picture, View, picture
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from procmpc.data.fit import FittedModel
 
 _MOST_POINTS = 5000
@@ -55,3 +58,17 @@ def plot_fit(model: FittedModel, axes: Any) -> Any:
         axes[-1].set_xlabel(axis_label("time", model.units))
         axes[0].figure.align_ylabels(axes)
     return axes
+
+
+def draw_log(log: pd.DataFrame) -> Picture:
+    """Return a picture of the leading columns of a log, two to a row."""
+    names, shown = list(log)[:12], log.iloc[:: -(-len(log) // _MOST_POINTS)]
+    rows, units = -(-len(names) // 2), log.attrs.get("units", {})
+    view = View(rows, min(len(names), 2), size=(9, 0.5 + 1.4 * rows), sharex=True)
+    with styled():
+        for ax, name in zip(view.axes, names, strict=False):
+            ax.plot(shown.index, shown[name], linewidth=1, drawstyle="steps-post")
+            ax.set_title(axis_label(name, units))
+        for ax in view.axes[-2:]:
+            ax.set_xlabel(axis_label("time", units))
+    return picture(view.figure, "The log")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,51 @@ from procmpc.control.cycle import Cycle
 from procmpc.control.region import StabilityRegion
 from procmpc.simulation.result import Result
 from procmpc.views._sketch import Sketch
-from procmpc.views.runs import BOUND
-from procmpc.views.style import COLORS
+from procmpc.views.runs import BOUND, SETPOINT
+from procmpc.views.style import COLORS, styled
 from procmpc.views.view import Picture, View, picture
 
 _CYCLE: dict[str, Any] = {"color": "#C4C4C4", "linewidth": 6, "zorder": 1.6}
 _DEMAND = 0.16
+
+
+class Windows(View):
+    """A run of the two reactors against the steady profit. It draws a tuple: a run and its window.
+
+    Parameters
+    ----------
+    steady : float
+        The profit at the optimal steady state.
+    mean : callable
+        Gives the mean profit from that tuple's two entries.
+    """
+
+    def __init__(self, steady: float, mean: Callable[[Result, int], float]) -> None:
+        super().__init__(2, 1, size=(9, 3.5), sharex=True)
+        self._steady, self._mean, (feed, profit) = steady, mean, self.axes
+        feed.set(ylim=(0, 8), ylabel="feed2 (kmol/m³)")
+        profit.set(ylim=(0, 62), ylabel="profit (kmol/h)", xlabel="time (h)")
+        profit.axhline(steady, label="best steady state", **SETPOINT)
+
+    def draw(self, result: tuple[Result, int]) -> str:
+        """Draw the run and its first plan."""
+        (run, _), (feed, profit), mean = result, self.axes, self._mean(*result)
+        self.line(feed, "feed", run.t, _held(run["feed2"]), drawstyle="steps-post")
+        plan = run.plans[0]
+        assert plan is not None
+        first = {
+            "color": COLORS["vermilion"],
+            "linewidth": 5,
+            "alpha": 0.6,
+            "label": "plan at t = 0",
+        }
+        self.line(feed, "plan", plan.t, _held(plan["feed2"]), drawstyle="steps-post", **first)
+        self.line(profit, "profit", run.t[:-1], run["profit"], color=COLORS["green"])
+        feed.legend(loc="lower left", bbox_to_anchor=(0, 1))
+        profit.legend(loc="lower left")
+        profit.set_xlim(0, run.t[-1])
+        gain = round(100 * (mean / self._steady - 1), 1) + 0.0
+        return f"Mean profit in the last whole window {mean:.2f} kmol/h, a gain of {gain:.1f}%."
 
 
 class InRegion(View):
@@ -103,7 +142,7 @@ class CycleView(View):
     def __init__(self) -> None:
         super().__init__(3, 1, size=(9, 4), sharex=True)
         for ax, name, top in zip(
-            self.axes, ("price", "pump", "levels"), (2, 3.3, 1.6), strict=True
+            self.axes, ("price", "pump", "levels"), (2, 3.3, 1.2), strict=True
         ):
             ax.set(ylim=(0, top), ylabel=f"{name} (–)")
         self.axes[2].set(xlim=(0, 1), xlabel="time (periods)")
@@ -170,8 +209,9 @@ class Approach(View):
 def candidates(t: Array, values: Mapping[str, Array]) -> Picture:
     """Return a plot of each candidate for a Lyapunov function against time, side by side."""
     view = View(1, len(values), size=(9, 2.8))
-    for ax, (name, series) in zip(view.axes, values.items(), strict=True):
-        ax.plot(t, series, "o-", markersize=3, color=COLORS["blue"])
-        ax.set(title=name, xlabel="time (–)")
+    with styled():
+        for ax, (name, series) in zip(view.axes, values.items(), strict=True):
+            ax.plot(t, series, "o-", markersize=3)
+            ax.set(title=name, xlabel="time (–)")
     view.axes[0].set_ylabel("value (–)")
     return picture(view.figure, "Candidates for a Lyapunov function along a run")

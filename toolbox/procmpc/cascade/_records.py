@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import html
 from typing import Any
 
 import numpy as np
 
+from procmpc import _html
 from procmpc._checks import Array
 
 
@@ -36,4 +36,4 @@ class Record:
         table = self.to_pandas().to_html(
             max_rows=16, border=0, na_rep="", float_format=lambda x: f"{round(x, 5) + 0.0:.5f}"
         )
-        return f"<p>{html.escape(repr(self))}</p>{table}"
+        return _html.verbatim(_html.paragraphs(repr(self)) + table)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
-from procmpc import _checks
+from procmpc import _checks, _html
 from procmpc._checks import Array
 from procmpc.cascade._sampled import Sampled, split
 
@@ -190,7 +190,7 @@ class TransferMatrix(LinearModel):
 
         cells = np.vectorize(element)(self._gain, self.tau, self.delay)
         table = pd.DataFrame(cells, index=self.outputs, columns=self.inputs)
-        return str(table.to_html(max_rows=12, max_cols=8, border=0))
+        return _html.verbatim(table.to_html(max_rows=12, max_cols=8, border=0))
 
 
 class StateSpace(LinearModel):

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from procmpc import _checks
+from procmpc import _checks, _html
 from procmpc._checks import Array
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ class Plan:
         return table.set_index(pd.Index(self.t, name="time"))
 
     def _repr_html_(self) -> str:
-        return str((self.to_pandas().round(4) + 0.0).to_html(na_rep="", max_rows=12))
+        return _html.verbatim((self.to_pandas().round(4) + 0.0).to_html(na_rep="", max_rows=12))
 
     def __repr__(self) -> str:
         """Summarise the plan."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from procmpc import _checks
+from procmpc import _checks, _html
 from procmpc._checks import Array, Mask
 
 if TYPE_CHECKING:
@@ -177,4 +176,4 @@ class Result:
         }
         columns = ["unit", "first", "last", "least", "most"]
         table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
-        return f"<p>{html.escape(repr(self))}</p>{table.to_html(max_rows=12, border=0)}"
+        return _html.verbatim(_html.paragraphs(repr(self)) + table.to_html(max_rows=12, border=0))

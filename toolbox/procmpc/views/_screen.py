@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from html import escape
+from typing import Any
 
 import ipywidgets
 import traitlets
 
+from procmpc import _html
 from procmpc.views.controls import Control
 
 # The picture's height leaves room on a laptop screen for the sliders above and the reading below.
@@ -30,6 +32,14 @@ _CSS = """<style>
 </style>"""
 
 
+def _described(text: str) -> dict[str, Any]:
+    """Return the options that show a widget's description as it is, and never as mathematics."""
+    if not _html.could_be_maths(text):
+        return {"description": text}
+    markup = f'<span class="{_html.NO_MATHS}">{escape(text)}</span>'
+    return {"description": markup, "description_allow_html": True}
+
+
 class TickBoxes(ipywidgets.HBox):
     """A row of check boxes with one `value`: the names that are ticked."""
 
@@ -38,18 +48,23 @@ class TickBoxes(ipywidgets.HBox):
     def __init__(self, label: str, names: Sequence[str], value: tuple[str, ...]) -> None:
         snug = {"width": "auto", "flex": "none", "margin": "2px 10px 2px 0"}
         self.boxes = {
-            name: ipywidgets.Checkbox(name in value, description=name, indent=False, layout=snug)
+            name: ipywidgets.Checkbox(name in value, indent=False, layout=snug, **_described(name))
             for name in names
         }
-        children = [ipywidgets.Label(label, layout=snug), *self.boxes.values()]
+        children = [
+            ipywidgets.Label(label, layout=snug, _dom_classes=_html.NO_MATHS.split()),
+            *self.boxes.values(),
+        ]
         super().__init__(children, value=value, layout={"flex_flow": "row wrap"})
         self.observe(self._show, "value")
         for box in self.boxes.values():
             box.observe(self._clicked, "value")
 
     def _clicked(self, change: traitlets.Bunch) -> None:
-        ticked = {name: name in self.value for name in self.boxes}
-        ticked[change.owner.description] = change.new
+        ticked = {
+            name: change.new if box is change.owner else name in self.value
+            for name, box in self.boxes.items()
+        }
         self.value = tuple(name for name in ticked if ticked[name])
 
     def _show(self, _change: traitlets.Bunch) -> None:
@@ -63,14 +78,16 @@ class Screen:
     def __init__(self, title: str, controls: Mapping[str, Control]) -> None:
         self.sliders = {
             name: control._widget(
-                description=control.label,
+                **_described(control.label),
                 continuous_update=False,
                 style={"description_width": "initial"},
             ).add_class("procmpc-control")
             for name, control in controls.items()
         }
         css = _CSS + "".join(_make_room(self.sliders[name], c) for name, c in controls.items())
-        heading = ipywidgets.HTML(f"{css}<b>{escape(title)}</b>", layout={"flex": "1 1 0"})
+        heading = ipywidgets.HTML(
+            css + _html.verbatim(f"<b>{escape(title)}</b>"), layout={"flex": "1 1 0"}
+        )
         self.status = ipywidgets.Label(layout={"width": "7em", "flex": "none"})
         self.reset = ipywidgets.Button(
             description="Reset",
@@ -100,8 +117,10 @@ class Screen:
         """Show a picture, dimmed if it belongs to other settings, with its reading or error."""
         self.image.value = png
         (self.image.add_class if stale else self.image.remove_class)("procmpc-stale")
-        self.reading.value = f'<div class="procmpc-words">{escape(reading)}</div>'
-        self.error.value = f'<div class="procmpc-words procmpc-error">{escape(error)}</div>'
+        self.reading.value = _html.verbatim(f'<div class="procmpc-words">{escape(reading)}</div>')
+        self.error.value = _html.verbatim(
+            f'<div class="procmpc-words procmpc-error">{escape(error)}</div>'
+        )
         for widget, content in ((self.image, png), (self.reading, reading), (self.error, error)):
             widget.layout.display = None if content else "none"
 

@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from procmpc.cascade.passes import FixedPoint, Passes
 from procmpc.cascade.studies import BehaviourMap
 from procmpc.views._sketch import Sketch
-from procmpc.views.runs import BOUND, SETPOINT
+from procmpc.views.runs import BOUND, SETPOINT, axis_label
 from procmpc.views.style import COLORS, styled
 from procmpc.views.view import Picture, View
 
@@ -116,7 +116,8 @@ def plot_map(chart: BehaviourMap, axes: Axes | None) -> Axes:
 
             axes = plt.subplots(figsize=(6, 4), layout="constrained")[1]
         _markers(lambda _, *points, **style: axes.plot(*points, **style), chart)
-        axes.set(**dict(zip(("xlabel", "ylabel"), chart.grid, strict=False)))
+        labels = (axis_label(name, {}) for name in chart.grid)
+        axes.set(**dict(zip(("xlabel", "ylabel"), labels, strict=False)))
         if len(chart.grid) == 1:
             axes.set_yticks([])
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
@@ -151,7 +152,7 @@ class Maps(View):
         readings = []
         for ax, (title, chart) in zip(self.axes, result.items(), strict=True):
             _markers(partial(self.line, ax), chart)
-            across, up = chart.grid
+            across, up = (axis_label(name, {}) for name in chart.grid)
             ax.set(title=title, xlabel=across, ylabel=up if ax is self.axes[0] else "")
             counts = {name: (chart.behaviour == name).sum() for name in _CLASSES}
             readings.append(f"{title}: {', '.join(f'{n} {k}' for k, n in counts.items() if n)}.")
@@ -173,7 +174,7 @@ class PassByPass(View):
         self._signals = dict(signals)
         super().__init__(len(signals), size=(9, 1 + 1.4 * len(signals)), sharex=True)
         for ax, (name, limits) in zip(self.axes, signals.items(), strict=True):
-            ax.set(ylim=limits, ylabel=name)
+            ax.set(ylim=limits, ylabel=axis_label(name, {}))
         self.axes[-1].set_xlabel("pass")
         self.axes[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
 

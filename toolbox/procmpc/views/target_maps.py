@@ -54,7 +54,9 @@ def plot_path(path: BiasPath, axes: Axes | None, signals: Any) -> Axes:
         axes = _axes(axes, (8, 3.4))
         for i in shown:
             dashes = "-" if i < len(path.inputs) else "--"
-            axes.plot(edges, values[:, i], dashes, label=axis_label(names[i], path.units))
+            label = axis_label(names[i], path.units)
+            # A legend leaves out a label that starts with an underscore.
+            axes.plot(edges, values[:, i], dashes, label=" " * label.startswith("_") + label)
         for edge in path.breakpoints:
             axes.axvline(edge, **BOUND)
         axes.set(xlabel=_bias_label(path.output, path.units), ylabel="target")

@@ -5,6 +5,8 @@ from __future__ import annotations
 import html
 from collections.abc import Sequence
 
+from procmpc import _html
+
 Rows = Sequence[Sequence[str]]
 
 
@@ -43,4 +45,4 @@ class Tabular:
         return "\n".join([text(self._rows()), *self._notes()])
 
     def _repr_html_(self) -> str:
-        return markup(self._rows()) + "".join(f"<p>{html.escape(n)}</p>" for n in self._notes())
+        return _html.verbatim(markup(self._rows()) + _html.paragraphs(*self._notes()))

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from procmpc import _html
 from procmpc._checks import Array
 from procmpc.cascade.lp import _advice, _tables
 from procmpc.cascade.lp._advice import Remedy, percent
@@ -169,7 +170,7 @@ class SensitivityReport:
         for title, lines in self._sections().items():
             items = "".join(f"<li>{html.escape(line)}</li>" for line in lines)
             parts.append(f"<p><b>{title}</b></p><ul>{items}</ul>")
-        return "".join(parts)
+        return _html.verbatim("".join(parts))
 
 
 def _report(lp: TargetLP, parameters: Array, noise: Noise, tolerance: float) -> SensitivityReport:

@@ -243,6 +243,22 @@ def test_order_units_and_ornaments():
     assert (found.tolist(), found.name, found.attrs["unit"]) == ([1200.5, -3], "Price", "$/MWh")
 
 
+@pytest.mark.parametrize(
+    ("write", "options"),
+    [
+        (rows("Date,Hour Ending,p", lambda t, p: f"{t:%F},{t + HOUR:%R},{p}"), {}),
+        (rows("Date,Hour Ending,p", lambda t, p: f"{t:%F},{t.hour + 1:02}00,{p}"), {}),
+        (rows("Time,p", lambda t, p: f"{t:%b %d %Y %I %p},{p}"), {}),
+        (rows("Päivä,Tunti,Hinta", lambda t, p: f"{t:%F,%H},{p}"), {"time": "Tunti"}),
+        (rows("", lambda t, p: f"{t.hour},{t},{p}"), {}),
+        (by_day("Date," + ",".join(map(str, range(1, 25))), list), {}),
+        (pd.Series.to_csv, {}),
+    ],
+)
+def test_other_ways_to_write_the_hour(write, options):
+    assert read(write(DAY), **options).to_dict() == DAY.to_dict()
+
+
 def test_newest_first_across_the_repeated_hour():
     prices = generated("2024-11-02", US)
     assert read(PLAIN(prices[::-1]), timezone=US).to_dict() == prices.to_dict()

@@ -74,6 +74,9 @@ LAYOUTS = {
     "time as index": text(names=["", "Heater", "T1"]),
     "time last": text([[*rest, t] for t, *rest in ROWS], ["Heater", "T1", "TIME_S"]),
     "groups": ",Values,\n" + text(names=["Time", "Heater (%)", "T1 （°C）"]),
+    "nameless index": text([[i * i, *row] for i, row in enumerate(ROWS)], ["", *NAMES]),
+    "stamps among blanks": text(stamped("%F %T"), separator=" "),
+    "elapsed days": text([[pd.Timedelta(seconds=t), *rest] for t, *rest in ROWS]),
     "units row": text([["s", "%", "°C"], *ROWS]),
     "minutes": text([[t / 60, *rest] for t, *rest in ROWS], ["t [min]", "Heater", "T1"]),
     "Unix time": text([[t + 1709251195, *rest] for t, *rest in ROWS]),
@@ -140,6 +143,13 @@ def test_no_header_and_open_files():
         assert_is_the_log(pm.read_step_test(file), ("column 2", "column 3"))
 
 
+def test_signals_that_resemble_a_time_or_an_index_are_kept():
+    log = read(text([[20 + t, t, t, 2] for t in range(5)], ["T", "t", "x", "Level 0"]))
+    assert (list(log), list(log.index)) == (["T", "x", "Level 0"], [0, 1, 2, 3, 4])
+    with pytest.raises(ValueError, match=r"column 1, column 2.*time="):
+        read(text([[t, 20 + t / 2, 5] for t in range(9)], None))
+
+
 def test_names_are_kept_as_they_are_written():
     log = read("t,<b>x</b>,$a_b$,_x,T[0],P (bar),P (psi),a,a\n0,1,2,3,4,5,6,7,8\n1,1,2,3,4,5,6,7,8")
     assert list(log) == ["<b>x</b>", "$a_b$", "_x", "T[0]", "P (bar)", "P (psi)", "a", "a (2)"]
@@ -187,6 +197,7 @@ TWICE = "t,y\n0,1\n1,2\n1,4\n2,5\n"
         (TWICE, "duplicates=", {"duplicates": "mean"}, {0: 1, 1: 3, 2: 5}),
         ("t\ty\n0\t950\n1\t1,234", "decimal=", {"decimal": "."}, {0: 950, 1: 1234}),
         ("t;y\n0;950\n1;1.234", "decimal=", {"decimal": ","}, {0: 950, 1: 1234}),
+        ("Setting,1.5\n" * 9 + "t,u,y\n0,0,5\n1,0,6", "header=", {"header": 10}, {0: 5, 1: 6}),
         ("a,y\n0,5\n2,6", "which column.*time=", {"time": "A"}, {0: 5, 2: 6}),
         ("t,y\n00:00,5\n00:30,6", "time_unit=", {"time_unit": "s"}, {0: 5, 30: 6}),
         ("t,y\n00:00,5\n00:30,6", "time_unit=", {"time_unit": "min"}, {0: 5, 1800: 6}),

@@ -19,10 +19,10 @@ _ENDS = r"(?<!week)end(e|ing|time)?\b|\bhe(\b|\d)|^(to|bis|until)\b| (to|bis)$"
 _STARTS = r"start|begin|\bhb(\b|\d)|\b(from|von)\b"
 _HOURS = r"hour|\bhrs?\b|^h[eb]?$|stunde|heure|\bh?ora\b|\buur\b|^time$|period"
 _FLAG = r"repeated|dst ?flag|^dst$"
-_UTC = r"\b(utc|gmt)$"
+_UTC = r"(utc|gmt)$"
 _HOUR = re.compile(
     r"(?:h[eb]?|hour(?: ?(?:ending|beginning))?|hr|stunde)?[ _]?"
-    r"(?P<h>\d\d?)(?::(?P<m>\d\d)(?::00)?)?"
+    r"(?P<h>100|\d\d?)(?::(?P<m>\d\d)(?::00)?)?"
     r"\s*(?P<again>[abx*]|dst)?(?P<end>\s*[-–]\s*\d\d?(?::\d\d)?[ab]?)?h?",
     re.I,
 )
@@ -64,7 +64,11 @@ class Delivery:
 
 def delivery(table: Table, time: Any, dayfirst: bool | None, stamp: str | None) -> Delivery:
     """Find the columns of times in a table, and read them."""
-    column, stamps = _main_column(table, time)
+    chosen = None if time is None else table.find(time, "time")
+    hours = (
+        chosen if chosen and not chosen.stamps and any(c.stamps for c in table.columns) else None
+    )
+    column, stamps = _main_column(table, None if hours else chosen)
     used = [column]
     dates = [(c, c.stamps) for c in table.columns if c.stamps and not c.stamps.timed]
     if not stamps.dated:
@@ -77,7 +81,7 @@ def delivery(table: Table, time: Any, dayfirst: bool | None, stamp: str | None) 
     elif wide := _hour_columns(table, column):
         used, said = used + wide[0], wide[2]
     else:
-        stamps, said = _with_hours(table, stamps, used, stamp)
+        stamps, said = _with_hours(table, stamps, used, stamp, hours)
 
     rows = np.flatnonzero(table.rows_with(stamps.valid, used[-1] if not wide else column))
     stamps = stamps[rows]
@@ -105,9 +109,9 @@ def _says(heading: str) -> str | None:
     return "start" if re.search(_STARTS, words) else "end" if re.search(_ENDS, words) else None
 
 
-def _main_column(table: Table, time: Any) -> tuple[Column, Stamps]:
+def _main_column(table: Table, chosen: Column | None) -> tuple[Column, Stamps]:
     """Return the column that says most about the time: a start before an end, local before UTC."""
-    columns = table.columns if time is None else [table.find(time, "time")]
+    columns = [chosen] if chosen else table.columns
     stamped = [(c, c.stamps) for c in columns if c.stamps]
     if not stamped:
         return _numeric_dates(Table(columns, table.lines))
@@ -195,20 +199,24 @@ def _hour_columns(table: Table, date: Column) -> tuple[list[Column], Array, str 
 
 
 def _with_hours(
-    table: Table, dates: Stamps, used: list[Column], stamp: str | None
+    table: Table, dates: Stamps, used: list[Column], stamp: str | None, hours: Column | None
 ) -> tuple[Stamps, str | None]:
     """Add to dates the hour, and the part of the hour, from columns of their own."""
     daily, dates = dates, dates.carried_down()
     dated = ~np.isin(table.lines, used[0].text.index)  # Not a row of totals.
     others = [c for c in table.columns if not c.stamps and not c.says(_FLAG) and c not in used]
     named = [c for c in others if c.says(_HOURS) and not c.says("price|mwh|megawatt")]
-    named = named or [c for c in others if c.says("interval")]
+    named = [hours] if hours else named or [c for c in others if c.says("interval")]
     for column in named or [c for c in others[:-1] if not c.heading and table.columns.index(c)]:
         labels = table.labels(column).where(dated, "")
-        distinct = [label for label in labels.unique() if _HOUR.fullmatch(label) or label == "100"]
-        seconds = labels.map({k: 360000 if k == "100" else _hour(k) for k in distinct}).to_numpy(
-            float
-        )
+        if column.numeric and np.nanmax(column.numbers[dated]) > 100:  # Such as 0130.
+            labels = (
+                labels.str.zfill(4)
+                .str.replace(r"^(..)(..)$", r"\1:\2", regex=True)
+                .where(labels != "", "")
+            )
+        distinct = [label for label in labels.unique() if _HOUR.fullmatch(label)]
+        seconds = labels.map({label: _hour(label) for label in distinct}).to_numpy(float)
         if np.mean(~np.isnan(seconds)) > 0.5:
             break
     else:

@@ -14,7 +14,7 @@ _BRACKETED = re.compile(r"(.*?)\s*(?:\((?!\d+\))(.+)\)|\[(?!\d+\])([^\[\]]+)\])"
 _UNIT = re.compile(
     r"[(\[].*[)\]]|\w{0,3}[°%$€£]\S{0,4}|usd|eur|gbp"
     r"|[\w$€£³]{1,4}/[\w³]{1,4}|deg ?[cf]|[-cfk]|m?s|secs?|seconds?|min|h"
-    r"|[km]?(pa|w|v|bar)[agh]?|psi[ag]?|ppm|rpm|m[am]?|kg|units?"
+    r"|[km]?(pa|w|v|bar)[agh]?|psi[ag]?|ppm|rpm|m[am]?|kg|units?|string|number"
     r"|[hmsdy]{2,4}([:./ -][hmsdy]{2,4})+",
     re.I,
 )
@@ -54,8 +54,12 @@ def find_header(source: Source, header: Any) -> tuple[int, list[str], list[str]]
     """Return the first row of the body, and each column's heading and the unit below it."""
     rows = source.rows
     kinds = [[kind(cell) for cell in row] for row in rows]
-    first, filled = _first_data(kinds)
-    for i in reversed(range(first)):  # A first row with a faulty time is still not the header.
+    top = _given_header(source, header)
+    skipped = 0 if top is None else top + 1
+    first, filled = _first_data([[]] * skipped + kinds[skipped:])
+    for i in reversed(
+        range(skipped, first)
+    ):  # A first row with a faulty time is still not the header.
         if _has_values(rows[i], filled):
             first = i
         elif any(rows[i]):
@@ -65,16 +69,6 @@ def find_header(source: Source, header: Any) -> tuple[int, list[str], list[str]]
         top = wide[-1] if wide else None
         if len(wide) > 1 and _all_units(rows[wide[-1]]) and len(rows[wide[-2]]) > max(filled):
             top = wide[-2]
-    elif header is False:
-        top = None
-    else:
-        lines = [source.line(end - 1) for end in source.ends]
-        if header is True or header not in lines:
-            raise ValueError(
-                "header must be the number of the line with the names, counted from 1, or False "
-                f"if there is none, not {header!r}."
-            )
-        top = lines.index(header)
     width = max(len(row) for row in rows[first if top is None else top + 1 :] or [rows[first]])
     if top is None:
         return first, [""] * width, [""] * width
@@ -100,6 +94,18 @@ def find_header(source: Source, header: Any) -> tuple[int, list[str], list[str]]
     return start, (headings + [""] * width)[:width], (units + [""] * width)[:width]
 
 
+def _given_header(source: Source, header: Any) -> int | None:
+    if header is None or header is False:
+        return None
+    lines = [source.line(end - 1) for end in source.ends]
+    if header is True or header not in lines:
+        raise ValueError(
+            "header must be the number of the line with the names, counted from 1, or False if "
+            f"there is none, not {header!r}."
+        )
+    return lines.index(header)
+
+
 def too_long(line: int) -> ValueError:
     """Return the error for a row that does not fit the table."""
     return ValueError(
@@ -115,7 +121,7 @@ def _first_data(kinds: list[list[str]]) -> tuple[int, list[int]]:
             "The file has no rows of data with two or more columns, such as a time and a value. "
             "If it should have, give separator= or encoding=."
         )
-    body = valued[len(valued) // 3 :]
+    body = valued[(len(valued) + 1) // 3 :]
     cells = Counter((j, k) for row in body for j, k in enumerate(row) if k)
     values = sorted(cell for cell in cells if cell[1] != "text")
     enough = max(cells[cell] for cell in values) / 2
@@ -139,6 +145,7 @@ def _has_values(cells: list[str], filled: list[int]) -> bool:
     numbers = [cell for cell in cells if is_number(cell)]
     counts = sorted({int(cell) for cell in numbers if cell.isdecimal()})
     counting = len(counts) > max(1, 0.9 * len(numbers)) and counts[-1] - counts[0] < len(counts)
+    counting = counting or cells == ["", "0"]  # pandas writes this above a Series.
     return 2 * len(numbers) >= len(filled) and not counting and not cells[0].endswith(":")
 
 
@@ -147,7 +154,8 @@ def _headings(source: Source, row: int, filled: list[int]) -> list[str]:
     if source.separator == BLANKS and len(cells) != max(filled) + 1:  # Names may hold spaces.
         line = source.lines[source.ends[row] - 1].strip().lstrip("#% ")
         splits = (re.split(gap, line) for gap in (r"\s+(?![\s(\[])", r"\s{2,}"))
-        cells = next((split for split in splits if len(split) == max(filled) + 1), [])
+        short = ["", *cells] if len(cells) == max(filled) else []  # One name for date and time.
+        cells = next((split for split in splits if len(split) == max(filled) + 1), short)
     if cells:
         cells[0] = re.sub(r"^(#|% |//)\s*(?=.)", "", cells[0])
     return cells

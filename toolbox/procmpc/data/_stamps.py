@@ -41,6 +41,8 @@ _NO_COLONS = re.compile(
 def _halves(cell: str) -> tuple[str, str]:
     colon = cell.find(":")
     if colon < 0:
+        if found := re.fullmatch(r"(.*\s|)(\d\d?) ?([ap]m)\s*", cell, re.I):
+            return found[1], f"{found[2]}:00{found[3]}"
         found = _NO_COLONS.fullmatch(cell.strip())
         if not found or _date(cell)[0] != INVALID:
             return cell, ""
@@ -56,6 +58,8 @@ def _date(text: str) -> tuple[int, int]:
     text = text.lower().strip(" \t\u00a0,'_-")
     if not text:
         return ABSENT, ABSENT
+    if elapsed := re.fullmatch(r"(\d{1,4}) days?", text):
+        return int(elapsed[1]), int(elapsed[1])
     text = re.sub(r"(?<=\d)(st|nd|rd|th|t)\b|\b(at|of|de)\b", " ", _WEEKDAY.sub("", text))
     text = re.sub(r"^((?:19|20)\d\d)(\d\d)(\d\d)\s*$", r"\1-\2-\3", text)
     parts = re.findall(r"\d+|[^\W\d年月日]+", text)

@@ -22,7 +22,8 @@ from procmpc.data._stamps import Stamps
 
 _CHUNK = 200_000  # Rows that are held as text at one time.
 _LAYOUT = ("sheet", "header", "separator", "decimal", "encoding")
-_COUNTER = re.compile(r"unnamed \d+|index|level 0|row( ?(no|id|number))?|no|nr|id|n|x|sample|")
+_INDEX = r"unnamed: ?\d+(\.\d+)?|index|level_0"
+_COUNTER = r"^(row( ?(no|id|number))?|no|nr|id|n|x|sample|)$"
 
 
 def plain(name: Any) -> str:
@@ -51,6 +52,7 @@ class Column:
     numbers: Array = field(default_factory=lambda: np.empty(0))
     text: pd.Series = field(default_factory=lambda: pd.Series(dtype=object))
     stamps: Stamps | None = None
+    counts_rows: bool = False  # Whether this is an index that a program wrote beside the data.
 
     def says(self, pattern: str) -> bool:
         """Return whether the heading, in plain words, holds a pattern."""
@@ -61,17 +63,6 @@ class Column:
         """Whether this holds a signal, perhaps among a historian's words for a bad value."""
         found = np.count_nonzero(~np.isnan(self.numbers))
         return bool(found and 10 * found >= len(self.text))
-
-    @property
-    def counts_rows(self) -> bool:
-        """Whether this looks like the index that a program wrote beside the data."""
-        values = self.numbers[~np.isnan(self.numbers)]
-        if not len(values) or not _COUNTER.fullmatch(plain(self.heading)):
-            return False
-        steps = np.abs(np.diff(values))
-        if re.match("unnamed|index|level|row", plain(self.heading)):
-            return True
-        return bool((values % 1 == 0).all() and (steps == 1).all())
 
 
 @dataclass
@@ -122,7 +113,7 @@ class Table:
                 cell = repr(column.text[line]) if line in column.text.index else "empty"
                 raise ValueError(
                     f"Line {line} has values but no time that can be read: {column.name!r} is "
-                    f"{cell}. Mend or remove that line, or name another column in time=."
+                    f"{cell}. Mend or remove that line, or give time= or header=."
                 )
         return timed
 
@@ -148,6 +139,15 @@ def read_table(path: Any, layout: dict[str, Any]) -> Table:
     columns = [Column(*parts) for parts in names_and_units(headings, units)]
     lines = _fill(columns, source, skip, stamped, marks)
     used = [c for c in columns if c.heading or c.stamps or c.numeric or len(c.text)]
+    for place, column in enumerate(used):
+        named = bool(re.fullmatch(_INDEX, column.heading.lower()))
+        if column.numeric and (named or column.says(_COUNTER)):
+            values = column.numbers[~np.isnan(column.numbers)]
+            leading = all(c.counts_rows for c in used[:place])
+            counts = bool((np.abs(np.diff(values)) == 1).all())
+            nameless = any(headings) and not column.heading
+            signs = leading + counts + nameless
+            column.counts_rows = not (values % 1).any() and (named or signs >= 2)
     return Table(used, lines)
 
 

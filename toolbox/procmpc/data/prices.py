@@ -57,7 +57,7 @@ def read_prices(
         Such as ``"America/Chicago"``. Times with an offset from UTC are converted to this zone, and
         others are taken to be in it.
     time : str or int, optional
-        The column of times, by name or by position from zero.
+        The column of times, or of the hours beside a date, by name or by position from zero.
     stamp : {"start", "end"}, optional
         Whether the file's times are where intervals start or where they end.
     dayfirst : bool, optional
@@ -90,9 +90,7 @@ def read_prices(
     zone = _clock.zone(timezone)
     table = read_table(path, layout)
     when, source, name = _choose(table, delivery(table, time, dayfirst, stamp), column)
-    wall = DAY * when.days + when.seconds
-    if np.sum(np.diff(wall) < 0) > np.sum(np.diff(wall) > 0):
-        when = when[::-1]
+    when = _in_order(when)
     utc, clock = _starts(when, zone, table.lines[when.rows])
     prices = np.asarray(when.prices)
 
@@ -112,6 +110,7 @@ def read_prices(
         return f"{index(np.array([moment]))[0]:%Y-%m-%d %H:%M}"
 
     hint = " If the clocks changed, give timezone=." * (zone is None)
+    hint = hint if when.seconds.any() else " If a column holds the hours, name it in time=."
     series = _clock.merge_duplicates(
         pd.DataFrame(prices[order], utc), lines, duplicates, say, hint
     )[0]
@@ -184,6 +183,18 @@ def _refuse(cause: str, names: list[str], example: list[str]) -> None:
         f"{cause}: {_checks.listing(names, 30)}. Choose one, as in "
         f"column={example if len(example) > 1 else example[0]!r}."
     )
+
+
+def _in_order(when: Delivery) -> Delivery:
+    """Put the oldest first, and read as 24:00 a midnight that closes each day."""
+    steps = np.diff(DAY * when.days + when.seconds)
+    if np.sum(steps < 0) > np.sum(steps > 0):
+        when, steps = when[::-1], -steps[::-1]
+    midnight = when.seconds == 0
+    closing = np.append(False, (np.diff(when.days) == 0) & (steps < 0))
+    if midnight.any() and closing[midnight].all() and np.mean(steps > 0) > 0.8:
+        return replace(when, seconds=when.seconds + DAY * midnight)
+    return when
 
 
 def _step(times: Array) -> float:

@@ -17,7 +17,7 @@ import numpy as np
 from procmpc._checks import Indices
 
 _SMALLEST_ELEMENT = 5_000  # In scalar operations. A smaller function is simply expanded,
-_SMALLEST_TOTAL = 100_000  # and so is a problem whose elements add up to less than this.
+_SMALLEST_TOTAL = 30_000  # and so is a problem whose elements add up to less than this.
 
 
 class _Calls:

@@ -92,7 +92,9 @@ class Solver:
             If IPOPT fails.
         """
         if guess.sides is None and self.derivatives.elements:  # IPOPT is dear enough to try anyway.
-            guess = replace(guess, sides=np.zeros(len(self.bounds[0])))
+            x, (lower, upper) = guess.x, self.bounds
+            sides = 1.0 * (x >= upper[: len(x)]) - (x <= lower[: len(x)])
+            guess = replace(guess, sides=np.concatenate([sides, np.zeros(len(guess.lam))]))
         if not only_ipopt and guess.sides is not None:
             with contextlib.suppress(Breakdown):
                 limits = self._limits_at(guess, p)

@@ -24,7 +24,8 @@ MIXTURE = Mixture(
 _AIR, _CRUDE_NITROGEN = (0.7812, 0.2095, 0.0093), (0.98, 0.015, 0.005)
 _PRESSURES = {"high": (5.5, 5.7), "low": (1.25, 1.45)}  # bar, top and bottom
 _NOMINAL = {"EA": 100.0, "MA": 1000.0, "LN": 370.0, "GN": 100.0}  # mol/min
-_MOST = {"EA": 300.0, "MA": 1300.0, "LN": 555.0, "GN": 300.0}
+# With less air or reflux some trays would run dry, and the equations divide by their holdups.
+_BOUNDS = {"EA": (0.0, 300.0), "MA": (500.0, 1300.0), "LN": (100.0, 555.0), "GN": (0.0, 300.0)}
 _DUTY = 4300.0  # J passed from the condenser to the reboiler, for each mol of main air
 _HYDRAULIC, _DRAIN = 0.5, 2.5e-4  # 1/min, of a tray and of the sump
 _COMPRESSION = 6.2  # kJ of electricity for each mol of air
@@ -102,7 +103,7 @@ def air_separation(trays: int = 40) -> Plant:
         u0=_NOMINAL,
         z0={"temperature_high": 97, "temperature_low": 85, "vapour_high": 800, "vapour_low": 800},
         parameters={"k_d": _HYDRAULIC, "price": 0.0, "price_spread": 0.0, "price_case": 0.0},
-        bounds={name: (0.0, most) for name, most in _MOST.items()},
+        bounds=_BOUNDS,
         scaling={name: sizes[unit] for name, unit in units.items() if unit in sizes}
         | {"sump": 5e4},
         units=units,

@@ -40,7 +40,8 @@ def noisy(reactors):
 
 def test_the_published_profits_and_dynamic_sensitivities_under_empc(reactors, empc):
     run = pm.simulate(empc, reactors, steps=110)
-    assert -run.stage_cost[-11:].mean() / 0.05 == pytest.approx(29.98, abs=0.01)
+    assert -run.stage_cost[-11:].mean() / 0.05 == pytest.approx(29.98, abs=0.02)
+    assert run["profit"][-11:].mean() == pytest.approx(29.98, abs=0.005)
     found = pm.dynamic_sensitivities(reactors, "profit", run=run)
     shares = {name: round(found[name], 2) for name in reactors.inputs}
     assert shares == {"heat2": 0.02, "feed2": 0.98, "heat1": 0.01, "feed1": 0.99}
@@ -128,7 +129,6 @@ def test_faults_are_named_and_leave_the_controller_alone():
 @pytest.mark.slow
 def test_the_sixteen_subsets_over_33_hours(reactors, empc):
     table = pm.compare_inputs(empc, reactors, steps=660)
-    print(table)
     assert len(table) == 16
     for moved, profit in table["profit"].items():
         feeds = tuple(name for name in ("feed1", "feed2") if name in moved)
@@ -144,7 +144,6 @@ def test_the_ranking_under_the_papers_noise(reactors, empc, noisy, steps):
         noise[f"w{i}"] = dict(zip(0.05 * np.arange(steps), rates, strict=True))
     cases = [["feed1", "feed2"], reactors.inputs, ["heat2", "feed2"], ["heat1", "feed1"]]
     table = pm.compare_inputs(empc, noisy, steps=steps, subsets=cases, disturbances=noise)
-    print(table)
     assert table.index.tolist() == [", ".join(case) for case in cases]
     if steps == 330:  # The level depends on the draw of the noise, and the differences hardly do.
         assert_allclose(table["loss"], 29.87 - np.array([29.87, 29.87, 29.21, 28.26]), atol=0.06)

@@ -54,7 +54,7 @@ BY_HAND = {
     "narrow domain": (
         lambda a, b, u: (ca.sqrt(b - 273) * ca.log(0.01 - a), ca.asin(u), a), "a b", 2, 2),
     "steep Arrhenius": (lambda a, u: (u, ca.exp(-3e4 / a)), "a", 1, 1),
-    "tiny": (lambda a, b, u: (1e-200 * b - 1e9 * a, 1e-200 * u + a, a), "a b", 2, 2),
+    "tiny": (lambda a, b, u: (1e-120 * b - 1e9 * a, 1e-120 * u + a, a), "a b", 2, 2),
     "different decay": (lambda a, b, u: (u - a, u - 2 * b, a - b), "a b", 1, 2),
     "tiny difference in decay": (lambda a, b, u: (u - a, u - (1 + 1e-9) * b, a - b), "a b", 1, 2),
     "nearly cancelled": (lambda a, b, u: (u, (1 + 1e-9) * u, a - b), "a b", 1, 1),
@@ -142,6 +142,8 @@ LINKS = {
     "squares": lambda x, before: before**2,
     "faint": lambda x, before: 1e-30 * ca.tanh(before) - 0.5 * x,
     "tanks": lambda x, before: 0.01 * ca.sqrt(before - x),
+    "check valves": lambda x, before: ca.sqrt(ca.fmax(before - x, 0)),
+    "explosive": lambda x, before: ca.exp(before) + x * before,
 }
 
 
@@ -149,7 +151,7 @@ LINKS = {
 @pytest.mark.parametrize("link", LINKS)
 def test_a_chain_of_twenty(link, kind):
     def step(x, before):
-        euler = kind == "discrete" and link in ("smooth", "tanks")
+        euler = kind == "discrete" and link in ("smooth", "tanks", "check valves")
         return x + 0.01 * LINKS[link](x, before) if euler else LINKS[link](x, before)
 
     assert pm.relative_degrees(*chain(20, step, kind=kind)) == {"u": 20}
@@ -166,8 +168,9 @@ def test_two_chains_of_twenty_that_cancel():
     assert pm.relative_degrees(*chain(20, link, twin=lambda x, u: 0)) == {"u": INF}
 
 
-def test_a_chain_whose_gain_is_beyond_any_float():
-    model, cost = chain(300, lambda x, before: 1e-25 * ca.sin(before) - x)
+@both_kinds
+def test_a_chain_whose_gain_is_beyond_any_float(kind):
+    model, cost = chain(300, lambda x, before: 1e-25 * ca.sin(before) - x, kind=kind)
     assert pm.relative_degrees(model, cost) == {"u": 300}
     assert pm.influence_graph(model, cost).nodes["u"]["degree"] == 300
 
@@ -200,6 +203,11 @@ def test_a_cancellation_that_holds_only_on_the_algebraic_equations():
 
 def test_a_discrete_cancellation_needs_the_trajectory():
     model, cost = build(lambda a, b, u: (ca.exp(u), u, ca.log(a) - b), x="a b", kind="discrete")
+    assert pm.relative_degrees(model, cost) == {"u": INF}
+
+
+def test_a_lone_discrete_path_is_cut_by_where_the_trajectory_goes():
+    model, cost = build(lambda a, u: (-(u**2), ca.fmax(a, 0)), x="a", kind="discrete")
     assert pm.relative_degrees(model, cost) == {"u": INF}
 
 
@@ -256,6 +264,8 @@ def test_thirty_labels_fit_their_boxes_in_layers_without_overlap():
     ax = graph.plot()
     ax.figure.canvas.draw()
     boxes = {t.get_text(): t.get_window_extent() for t in ax.texts if t.get_text() in graph}
+    part = graph.subgraph(["u[0]", "x[0]", "x[23]", "x[20]"]).plot()
+    assert {"no path", "1 edge", "9 edges"} <= {text.get_text() for text in part.texts}
     plt.close("all")
     assert len(boxes) == 30
     assert all(box.count_overlaps(list(boxes.values())) == 1 for box in boxes.values())

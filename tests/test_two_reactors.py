@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from procmpc.plants._two_reactors import two_reactors
+from procmpc.plants import two_reactors
 
 
 def test_equations_are_the_published_ones():

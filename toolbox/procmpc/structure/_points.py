@@ -2,13 +2,14 @@
 
 A bare model does not say whether its temperature is near 1 or near 400, so the points come in many
 sizes and signs. One that is outside the domain is repaired by drawing again the variables of the
-equations that are not finite.
+equations that are not finite. The same repair then leads points off the flat pieces of functions
+such as ``fmax``, on which a path would seem to be cut.
 """
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -61,18 +62,40 @@ def points(system: System, sources: Indices, rng: Any) -> Iterator[Array]:
         return point if centre is None else np.where(free, point, centre)
 
     close = [] if centre is None else [near(radius) for radius in (0.1, 0.01, 0.3, 1e-4)]
-    for candidate in [*close, *_candidates(rng, size)]:
-        point = inside(candidate)
-        broken = ~np.isfinite(system.values(point))
+
+    def undefined(point: Array) -> Array:
+        return ~np.isfinite(system.values(point))
+
+    def flat(point: Array) -> Array:
+        """Count each equation's vanishing derivatives. To be undefined is worse than them all."""
+        slopes = system.jacobian(point)
+        dead = slopes.indices[~(np.abs(slopes.data) > 0)]
+        return np.bincount(dead, minlength=slopes.shape[0]) + slopes.nnz * undefined(point)
+
+    def mend(point: Array, faults: Callable[[Array], Array]) -> Array:
+        count = faults(point)
         for attempt in range(_REPAIRS):
-            if not broken.any():
-                with contextlib.suppress(SolveError):
-                    yield system.consistent(point)
+            if not count.any():
                 break
-            again = system.columns[broken[system.rows] & (rng.random(len(system.rows)) < 0.5)]
+            again = system.columns[(count[system.rows] > 0) & (rng.random(len(system.rows)) < 0.5)]
             fresh = near(0.01) if close and attempt % 2 else _anywhere(rng, size)
             trial = point.copy()
             trial[again] = inside(fresh)[again]
-            still = ~np.isfinite(system.values(trial))
-            if still.sum() <= broken.sum():
-                point, broken = trial, still
+            # A draw that merely moves a fault may undo good order, so it is a late resort.
+            if (left := faults(trial)).sum() < count.sum() + (attempt > _REPAIRS / 2):
+                point, count = trial, left
+        return point
+
+    def defined() -> Iterator[Array]:
+        valid = []
+        for candidate in [*close, *_candidates(rng, size)]:
+            if not undefined(point := mend(inside(candidate), undefined)).any():
+                valid.append(point)
+                yield point
+        for point in valid:
+            if flat(livelier := mend(point, flat)).sum() < flat(point).sum():
+                yield livelier
+
+    for point in defined():
+        with contextlib.suppress(SolveError):
+            yield system.consistent(point)

@@ -99,7 +99,8 @@ class Response:
         """Return the lowest order at which each source could act, and its response at that order.
 
         That response is a sum over the shortest paths only, so one backward pass finds it for all
-        the sources of a continuous model. It comes as a mantissa and a power of two.
+        the sources. A discrete model is taken to stay at the point. It comes as a
+        mantissa and a power of two.
         """
         system, tape, values = self._system, self._tape, self._settle(self._start)
         decided = system.defines[:-1]

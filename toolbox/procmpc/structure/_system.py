@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
@@ -109,6 +110,17 @@ class System:
         """Count the states on the paths from a variable to the cost. No finite degree is higher."""
         reached = np.isfinite(distances(self.edges, self.size + 1, source)[0] + self.degree)
         return int(reached[self.x].sum())
+
+    def has_one_path(self, source: int) -> bool:
+        """Tell whether exactly one path of the least order leads from a variable to the cost."""
+        starts, ends, order = self.edges
+        shortest = self.degree[starts] == self.degree[ends] + order
+        onward = np.full(self.size + 1, -1)
+        onward[starts[shortest]] = ends[shortest]
+        onward[np.bincount(starts[shortest], minlength=self.size + 1) > 1] = -1
+        while 0 <= source < self.size and math.isfinite(self.degree[source]):
+            source = onward[source]
+        return source == self.size
 
     @cached_property
     def function(self) -> Any:

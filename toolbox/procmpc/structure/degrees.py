@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _POINTS_AT_ONCE = 4
 _SOURCES_AT_ONCE = 8
+_LONGEST_RUN = 50  # Samples for which a discrete model is followed to confirm a lone path.
 
 
 def whole(degree: float) -> float:
@@ -129,11 +130,16 @@ class Analysis:
         supply = points(system, sources, rng)
         batches = iter(lambda: list(itertools.islice(supply, _POINTS_AT_ONCE)), [])
         first, second = itertools.tee(map(np.array, batches))
-        while not system.model.discrete and (found > least).any():
-            if (batch := next(first, None)) is None:
-                break
+        while (found > least).any() and (batch := next(first, None)) is not None:
             least, mantissa, _ = self._response(batch, rng).leading(sources)
             found = np.where(verdict(mantissa)[0], least, found)
+
+        # A discrete model takes each step from another point, so that pass proves nothing for
+        # paths that might cancel. It stands for a lone path, if no trajectory can be followed.
+        presumed = np.full(len(sources), np.inf)
+        if system.model.discrete:
+            presumed = np.where([system.has_one_path(i) for i in sources], found, np.inf)
+            found = np.where(presumed > _LONGEST_RUN, presumed, np.inf)
 
         most = {i: system.states_between(sources[i]) for i in np.flatnonzero(found > least)}
         silent = least.copy()  # Every order below this is zero at some point.
@@ -151,6 +157,8 @@ class Analysis:
                     if not alive.any():
                         break
         for i, highest in most.items():
+            if silent[i] == presumed[i]:
+                found[i] = presumed[i]
             if silent[i] < min(found[i], highest + 1):
                 raise SolveError(
                     f"The relative degree of {system.names[sources[i]]} is at least {silent[i]:g}, "

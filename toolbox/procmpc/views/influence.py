@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Patch
 from matplotlib.path import Path
+from matplotlib.transforms import Bbox, BboxTransformFrom
 from scipy.optimize import isotonic_regression
 
 from procmpc import _checks
@@ -57,8 +58,8 @@ class _Layout:
 
     def __init__(self, graph: Any) -> None:
         layers = dict(graph.nodes(data="layer"))
-        self.beyond = int(max(layer for layer in layers.values() if layer < math.inf)) + 1
-        self.column: dict[Hashable, int] = {n: min(at, self.beyond) for n, at in layers.items()}
+        self.layers = sorted(set(layers.values()))
+        self.column: dict[Hashable, int] = {n: self.layers.index(at) for n, at in layers.items()}
         self.routes, neighbours = {}, {node: list[Hashable]() for node in graph}
         for edge in graph.edges:
             first, last = (self.column[end] for end in edge)
@@ -121,7 +122,9 @@ def plot_graph(graph: Any, axes: Any, highlight: Collection[str] | None) -> Axes
     layout = _Layout(graph)
     with styled():
         ax = _fresh(axes, (max(layout.size[0], 4), layout.size[1] + 0.5))
-        ax.set(xlim=layout.xlim, ylim=layout.ylim)
+        ax.set(xlim=(0, 1), ylim=(0, 1))
+        sheet = BboxTransformFrom(Bbox(np.transpose([layout.xlim, layout.ylim]))) + ax.transData
+        lettering: dict[str, Any] = {"ha": "center", "transform": sheet, "parse_math": False}
         ax.axis("off")
         inches = np.array(ax.bbox.size) / ax.figure.dpi
         font = _FONT * (1 if axes is None else min(1, *(inches / layout.size * (1, 1.4))))
@@ -132,15 +135,17 @@ def plot_graph(graph: Any, axes: Any, highlight: Collection[str] | None) -> Axes
                 layout.half[layout.column[name]],
             )
             box = (x - half, y - _BOX / 2), 2 * half, _BOX, "round,pad=0,rounding_size=0.06"
-            ax.add_artist(FancyBboxPatch(*box, facecolor=_FACES[kind], linewidth=0.8, zorder=2))
-            ax.text(x, y, name, ha="center", va="center", size=font, parse_math=False)
+            ax.add_artist(
+                FancyBboxPatch(*box, facecolor=_FACES[kind], lw=0.8, zorder=2, transform=sheet)
+            )
+            ax.text(x, y, name, va="center", size=font, **lettering)
         for edge in graph.edges:
             if edge[0] != edge[1]:
-                pen = _BOLD if edge in bold else _FAINT
+                pen = (_BOLD if edge in bold else _FAINT) | {"transform": sheet}
                 ax.add_artist(FancyArrowPatch(path=layout.path(edge), mutation_scale=font, **pen))
-        for k, x in enumerate(layout.x[1:], 1):
-            words = "no path" if k == layout.beyond else f"{k} edge{'s' * (k > 1)}"
-            ax.text(x, layout.ylim[0], words, ha="center", va="bottom", size=font, color="#555555")
+        for k, x in zip(layout.layers, layout.x, strict=True):
+            words = "no path" if k == math.inf else f"{k} edge{'s' * (k > 1)}" * (k > 0)
+            ax.text(x, layout.ylim[0], words, va="bottom", size=font, color="#555555", **lettering)
         present = [kind for kind in _FACES if kind in kinds.values() and kind != "cost"]
         keys: list[Any] = [Patch(fc=_FACES[k], ec="black", lw=0.8, label=k) for k in present]
         keys.append(Line2D([], [], color=COLORS["vermilion"], label="shortest path"))

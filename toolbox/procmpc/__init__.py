@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from procmpc.control.region import stability_region
     from procmpc.control.steady import optimal_steady_state
     from procmpc.data.fit import fit_step_test
+    from procmpc.data.forecast import forecast_prices
     from procmpc.data.prices import read_prices
     from procmpc.data.step_test import read_step_test
     from procmpc.data.target_sheet import read_target_lp
@@ -59,6 +60,7 @@ __all__ = [
     "compare_inputs",
     "dynamic_sensitivities",
     "fit_step_test",
+    "forecast_prices",
     "influence_graph",
     "mismatch_map",
     "optimal_cycle",
@@ -94,6 +96,7 @@ _HOMES = {
     "closed_loop_steady_state": "cascade.steady_state",
     "compare_inputs": "structure.comparison",
     "do_mpc": "_dompc",
+    "forecast_prices": "data.forecast",
     "dynamic_sensitivities": "structure.sensitivity",
     "influence_graph": "structure.graph",
     "mismatch_map": "cascade.studies",

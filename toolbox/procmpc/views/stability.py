@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from matplotlib.axes import Axes
 
+from procmpc.views.runs import axis_label
 from procmpc.views.style import COLORS, styled
 
 if TYPE_CHECKING:
     from procmpc.control.decrease import ValueDecrease
+    from procmpc.control.feasible import FeasibleMap
 
 RISE: dict[str, Any] = {
     "marker": "x",
@@ -36,4 +40,39 @@ def plot_decrease(result: ValueDecrease, ax: Axes | None, label: str | None) -> 
         ax.set(xlabel="time", ylabel="value function")
         if label:
             ax.legend()
+    return ax
+
+
+def marks(result: FeasibleMap) -> Iterator[tuple[Any, Any, dict[str, Any]]]:
+    """Yield the coordinates and the style of each kind of start."""
+    if len(result.grid) > 2:
+        raise ValueError(f"A map of {len(result.grid)} states cannot be drawn: use to_pandas().")
+    across, up, *_ = (*np.meshgrid(*result.grid.values(), indexing="ij"), 0 * result.solved)
+    decided = ~result.undecided
+    for label, chosen, marker, color in (
+        ("feasible", result.lasting, "o", COLORS["sky"]),
+        (
+            "feasible only at first",
+            result.feasible & ~result.lasting & decided,
+            "^",
+            COLORS["vermilion"],
+        ),
+        ("infeasible", ~result.feasible & decided, ".", "#BBBBBB"),
+        ("undecided", result.undecided, "x", COLORS["black"]),
+    ):
+        style = {"marker": marker, "color": color, "linestyle": "none", "label": label}
+        yield across[chosen], up[chosen], style
+
+
+def plot_map(result: FeasibleMap, ax: Axes | None) -> Axes:
+    """Do the work of `FeasibleMap.plot`."""
+    kinds = [kind for kind in marks(result) if len(kind[0])]
+    names = [axis_label(name, result.units) for name in result.grid]
+    with styled():
+        ax = ax or _fresh((7, 4.2 if len(names) > 1 else 1.6))
+        for across, up, style in kinds:
+            ax.plot(across, up, **style)
+        ax.set(xlabel=names[0], ylabel=names[-1])
+        ax.yaxis.set_visible(len(names) > 1)
+        ax.legend(ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
     return ax

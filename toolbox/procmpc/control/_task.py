@@ -1,0 +1,162 @@
+"""The control problem without its horizon: what terminal conditions are designed from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from procmpc._checks import Array, Indices
+from procmpc.control import _terms
+from procmpc.control.steady import OperatingPoint, SteadyProblem
+from procmpc.errors import SolveError
+
+_PULL = 1e-6  # Towards the guess, beside the cost. It decides among steady states of equal cost.
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Task:
+    """The model, the costs and the limits of an `NMPC`.
+
+    Its functions take ``x, u, z, given``, where `given` is the model's parameters followed by the
+    set points.
+
+    Attributes
+    ----------
+    stage : expression
+        The user's stage cost.
+    economic : callable or None
+        The cost per unit of time, as from `Vocabulary.function`.
+    averages : dict
+        The limits on averages, by position among the signals.
+    guess : ndarray
+        Where to look for a steady state, as ``(x, u, z)``.
+    """
+
+    words: _terms.Vocabulary
+    tracking: _terms.Tracking
+    stage: Any
+    economic: Callable[..., Any] | None
+    limits: _terms.Constraints
+    averages: dict[int, tuple[float, float]]
+    move_weights: Array
+    rates: tuple[Array, Array] | None
+    dt: float
+    degree: int
+    elements: int
+    guess: Array
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The lengths of ``x, u, z, given``."""
+        model = self.words.dynamics
+        given = len(model.parameters) + len(self.tracking.signals)
+        return len(model.x), len(model.u), len(model.z), given
+
+    @cached_property
+    def limited(self) -> Indices:
+        """The positions in `limits` of everything that has a limit."""
+        return np.flatnonzero(np.isfinite(self.limits.lower) | np.isfinite(self.limits.upper))
+
+    @cached_property
+    def _costs(self) -> tuple[Any, Any, Any]:
+        """Return the set points' symbols, the summed cost, and the integrated one for a sample."""
+        tracking, kind = self.tracking, type(self.words.symbols[0])
+        setpoints = kind.sym("setpoints", len(tracking.signals))
+        summed = self.stage + ca.dot(ca.DM(tracking.weights), (tracking.values - setpoints) ** 2)
+        rate = self.economic(*self.words.symbols) if self.economic else kind(0)
+        return setpoints, summed, self.dt * rate
+
+    @cached_property
+    def at(self) -> Any:
+        """The function that gives ``rhs``, ``alg``, ``summed``, ``integrated`` and ``signals``.
+
+        The two costs are for one sample, and the signals are those of `limits`.
+        """
+        model, (x, u, z, tvp, p) = self.words.dynamics, self.words.symbols
+        setpoints, summed, integrated = self._costs
+        q = ca.vertcat(tvp, p)
+        results = model.rhs(x, u, z, q), model.residual(x, u, z, q), summed, integrated
+        return ca.Function(
+            "task",
+            [x, u, z, ca.vertcat(q, setpoints)],
+            [ca.densify(result) for result in (*results, self.limits.values)],
+        )
+
+    def typical(self, point: Array) -> Array:
+        """Return the typical sizes of the leading entries of ``(x, u, z)`` near a point."""
+        return np.maximum(self.limits.scale[: len(point)], np.abs(point))
+
+    def bounds(self, input_bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Return all the limits, soft or not, with the inputs' present hard bounds."""
+        n_x, n_u, _, _ = self.sizes
+        sides = np.array([self.limits.lower, self.limits.upper])
+        hard = np.isinf(self.limits.penalty[n_x : n_x + n_u]) | np.equal(*input_bounds)
+        sides[:, n_x + np.flatnonzero(hard)] = np.array(input_bounds)[:, hard]
+        return sides[0], sides[1]
+
+    def _at_rest(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Return limits narrowed by the averages, since at rest a signal is its own average."""
+        lower, upper = lower.copy(), upper.copy()
+        for i, pair in self.averages.items():
+            lower[i], upper[i] = np.clip(pair, lower[i], upper[i])
+        return lower, upper
+
+    @cached_property
+    def _steady(self) -> tuple[SteadyProblem, Any]:
+        """Return the steady-state problem, and the slopes and curvatures of its cost."""
+        x, u, z, tvp, p = self.words.symbols
+        setpoints, summed, integrated = self._costs
+        own, cost = ca.vertcat(x, u, z), summed + integrated
+        near, pull = (type(x).sym(name, own.numel()) for name in ("near", "pull"))
+        lower, upper = self._at_rest(self.limits.lower, self.limits.upper)
+        problem = SteadyProblem(
+            self.words,
+            cost + ca.dot(pull, (own - near) ** 2),
+            replace(self.limits, lower=lower, upper=upper),
+            ca.vertcat(setpoints, near, pull),
+        )
+        hessian, gradient = ca.hessian(cost, own)
+        arguments = [own, ca.vertcat(tvp, p, setpoints)]
+        return problem, ca.Function("size", arguments, [gradient, ca.diag(hessian)])
+
+    def target(self, given: Array, input_bounds: tuple[Array, Array]) -> OperatingPoint:
+        """Return the cheapest steady state; of several, one near the guess."""
+        model, (problem, derivatives) = self.words.dynamics, self._steady
+        own, near = model.x + model.u + model.z, self.guess.copy()
+        setpoints = given[len(model.parameters) :]
+        for name, value in zip(self.tracking.signals.names, setpoints, strict=True):
+            if name in own:
+                near[own.where[name]] = value
+        size = self.typical(near)
+        slope, curvature = (np.abs(d.full().ravel()) for d in derivatives(near, given))
+        strength = np.nan_to_num(slope * size + curvature * size**2, posinf=0.0).max() or 1.0
+        pull = _PULL * strength / size**2
+        inputs = slice(len(model.x), len(model.x) + len(model.u))
+        lower, upper = (side[inputs] for side in self._at_rest(*self.bounds(input_bounds)))
+        for _ in range(8):  # Pulling towards the last answer takes the pull's bias away.
+            try:
+                point = problem.solve(np.concatenate([given, near, pull]), near, (lower, upper))
+            except SolveError as error:
+                message = f"No steady state was found for the terminal conditions. {error}"
+                raise SolveError(message, error.status, culprit=error.culprit) from None
+            near, before = np.concatenate([point.x, point.u, point.z]), near
+            if (np.abs(near - before) / size).max() < 1e-5:
+                break
+        return point
+
+    def binding(self, target: OperatingPoint) -> list[int]:
+        """Return the positions in `limits` of what holds a steady state back."""
+        return [i for i, name in enumerate(self.limits.names) if name in target.prices]
+
+
+def balancing(gradient: Array, equations: Array, binding: Array, size: Array) -> Array:
+    """Return the multipliers of the equations that, with the binding limits, cancel a gradient."""
+    rows = np.vstack([equations, binding]) * size
+    norms = np.linalg.norm(rows, axis=1) + 1e-300
+    multipliers = np.linalg.lstsq(rows.T / norms, -gradient * size, rcond=1e-11)[0] / norms
+    return multipliers[: len(equations)]

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from procmpc.cascade.target import TargetLP
     from procmpc.control.cycle import optimal_cycle
     from procmpc.control.decrease import value_decrease
+    from procmpc.control.feasible import feasible_starts
     from procmpc.control.nmpc import NMPC
     from procmpc.control.optimality import optimality
     from procmpc.control.region import stability_region
@@ -59,6 +60,7 @@ __all__ = [
     "closed_loop_steady_state",
     "compare_inputs",
     "dynamic_sensitivities",
+    "feasible_starts",
     "fit_step_test",
     "forecast_prices",
     "influence_graph",
@@ -98,6 +100,7 @@ _HOMES = {
     "do_mpc": "_dompc",
     "forecast_prices": "data.forecast",
     "dynamic_sensitivities": "structure.sensitivity",
+    "feasible_starts": "control.feasible",
     "influence_graph": "structure.graph",
     "mismatch_map": "cascade.studies",
     "optimal_cycle": "control.cycle",

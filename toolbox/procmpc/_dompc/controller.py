@@ -111,6 +111,7 @@ class Label(NamedTuple):
     scale: float = 1.0  # What a constraint must be multiplied by to be in the user's units.
     # Whether no failure may be blamed on it. None: an equation is firm, and an inequality is not.
     firm: bool | None = None
+    dependent: bool = False  # Whether it is a part's own state, or an equation that decides one.
 
     @property
     def is_model(self) -> bool:

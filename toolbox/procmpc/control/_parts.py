@@ -14,6 +14,7 @@ import numpy as np
 
 from procmpc._checks import Array
 from procmpc.control._path import Path
+from procmpc.control.plan import Plan
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,10 @@ class Part:
     def guess(self, x: Array, u: Array, z: Array, values: Array) -> Array:
         """Return a cold start for the variables, given the one for the rest of the horizon."""
         return np.zeros(self.n_variables)
+
+    def extend(self, plan: Plan, values: Array, variables: Array) -> Plan:
+        """Return a plan with what the variables of the first path add to it."""
+        return plan
 
     def mode(self, x: Array) -> Hashable:
         """Return which of its forms applies in a state. No update may cross from one to another."""

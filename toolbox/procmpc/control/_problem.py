@@ -6,7 +6,7 @@ import contextlib
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import casadi as ca
 import numpy as np
@@ -56,6 +56,8 @@ class Problem:
         The part that minimises the time to an end point.
     imposed : tuple of ndarray or None
         Places among the NLP's parameters, and values from an estimator that they take.
+    ladder : Ladder or None
+        With an adaptive horizon, this problem's siblings.
     """
 
     economic_cost: Any = None
@@ -63,6 +65,7 @@ class Problem:
     modal = False
     batch: Any = None
     imposed: tuple[Indices, Array] | None = None
+    ladder: Any = None
 
     def __init__(
         self, mpc: Any, added: Sequence[Label] = (), renamed: Mapping[int, Label] | None = None
@@ -82,7 +85,11 @@ class Problem:
     def solver(self) -> Solver:
         """The solvers, for which `refresh` keeps the bounds up to date."""
         mpc, dependent = self.mpc, np.concatenate([self.layout.x.ravel(), self.layout.z.ravel()])
-        return Solver(mpc.S, *_dompc.bounds(mpc), mpc.settings.nlpsol_opts, dependent)
+        more = np.array([i for i, label in self._renamed.items() if label.dependent], np.intp)
+        first = mpc.n_opt_lagr - len(self._added)
+        rows = first + np.flatnonzero([label.dependent for label in self._added])
+        options = mpc.settings.nlpsol_opts
+        return Solver(mpc.S, *_dompc.bounds(mpc), options, np.append(dependent, more), rows)
 
     def refresh(self) -> None:
         """Take over any change that the user has made to the do-mpc controller's bounds."""
@@ -266,7 +273,7 @@ class Problem:
             return self._persist(solve, p, guess)
         with contextlib.suppress(Failure):
             others.insert(0, solve(guess))
-        return min(others, key=lambda solution: self._costs[0](solution.x, p)[0])
+        return min(others, key=lambda solution: self.cost(solution.x, p))
 
     def _persist(self, solve: Callable[[Iterate], Iterate], p: Array, guess: Iterate) -> Iterate:
         """Solve from a guess and, if that fails, from a level one and then a simulated one."""
@@ -281,6 +288,17 @@ class Problem:
                     with contextlib.suppress(Failure):
                         return solve(other)
             raise
+
+    @property
+    def family(self) -> tuple[Self, ...]:
+        """The problem alone, or all those of its adaptive horizon with the longest first."""
+        return self.ladder.problems if self.ladder else (self,)
+
+    def following(self, time: float, solution: Iterate, p: Array) -> tuple[Self, Iterate]:
+        """Return the problem of the next sample, and the guess for it."""
+        if self.ladder:
+            return self.ladder.following(self, time, solution, p)
+        return self, self.shifted(solution)
 
     def shifted(self, solution: Iterate) -> Iterate:
         """Return a solution as the guess for the next sample."""
@@ -328,6 +346,10 @@ class Problem:
             Compiled(part, ca.densify(stage(*part))),
         )
 
+    def cost(self, w: Array, p: Array) -> float:
+        """Return the objective at some values of the NLP's variables and parameters."""
+        return float(self._costs[0](w, p)[0])
+
     def cost_of_stage(self, x: Array, u: Array, z: Array, q: Array) -> float:
         """Return the stage cost at some values of the model's parameters."""
         return float(self._costs[1](x, u, z, *np.split(q, [len(self.model.tvp)]))[0])
@@ -335,7 +357,7 @@ class Problem:
     def plan(self, time: float, solution: Iterate, p: Array) -> Plan:
         """Return the predictions of the first scenario, with all those of a tree as branches."""
         values, layout, k = solution.x * self.scale, self.layout, np.arange(len(self.layout.x))
-        cost, later = float(self._costs[0](solution.x, p)[0]), self.later_steps(solution)
+        cost, later = self.cost(solution.x, p), self.later_steps(solution)
         plans, names = [], self.model
         for leaf in range(layout.x.shape[1]):
             nodes, scenarios = layout.route(leaf)

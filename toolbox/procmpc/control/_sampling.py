@@ -21,6 +21,7 @@ def largest_level(
     *,
     rays: int,
     seed: int,
+    radii: Array = _RADII,
 ) -> float:
     """Return the largest level below which every sampled point passes a test.
 
@@ -39,6 +40,8 @@ def largest_level(
         How many in each round.
     seed : int
         For their directions.
+    radii : ndarray
+        The distances at which a ray is tested, as multiples of `axes`.
 
     Returns
     -------
@@ -53,7 +56,7 @@ def largest_level(
             unit = worst[random.integers(len(worst), size=rays)] + 0.5**turn / np.sqrt(n) * unit
         unit = np.vstack([unit, worst])
         unit /= np.linalg.norm(unit, axis=1, keepdims=True)
-        levels = _first_failures(value, passes, centre, unit @ axes.T, level)
+        levels = _first_failures(value, passes, centre, unit @ axes.T, level, radii)
         level = min(level, levels.min())
         if level == 0:
             break
@@ -68,11 +71,12 @@ def _first_failures(
     centre: Array,
     directions: Array,
     level: float,
+    radii: Array,
 ) -> Array:
     """Return the value at the last good point of each ray; infinite if that is beyond `level`."""
     good, bad = np.zeros(len(directions)), np.full(len(directions), np.inf)
     walking = np.arange(len(directions))
-    for radius in _RADII:
+    for radius in radii:
         points = centre + radius * directions[walking]
         fine, values = passes(points), value(points)
         good[walking[fine]], bad[walking[~fine]] = radius, radius

@@ -19,6 +19,7 @@ from procmpc.control._path import Additions, Path
 from procmpc.control._problem import Problem
 from procmpc.control._selection import Selection
 from procmpc.control._terms import Constraints, Vocabulary, read_fixed
+from procmpc.control.plan import Plan
 from procmpc.sensitivity._newton import Iterate
 
 
@@ -116,14 +117,18 @@ class ScheduledProblem(Problem):
         constant = np.where(np.isnan(self.scenarios), parameters[0, varying:], self.scenarios)
         return np.concatenate([tvp.ravel(), constant.ravel()])
 
+    def known(self, time: float, p: Array) -> Outlook:
+        """Return what the NLP's parameters say about the model's, and about the set points."""
+        layout, varying = self.layout, len(self.words.dynamics.tvp)
+        constant = np.tile(p[layout.p[0]], (len(layout.tvp), 1))
+        table = np.hstack([p[layout.tvp[:, :varying]], constant])
+        return Outlook(time, table, p[self.setpoint_places], self._input_bounds, p[layout.p])
+
     def _complete(self, time: float, p: Array, memory: Array | None) -> Array:
         if memory is not None:
             p[self._memory], p[self._selected] = np.split(memory, [len(self._memory)])
         if self.placed:
-            layout, varying = self.layout, len(self.words.dynamics.tvp)
-            constant = np.tile(p[layout.p[0]], (len(layout.tvp), 1))
-            table = np.hstack([p[layout.tvp[:, :varying]], constant])
-            outlook = Outlook(time, table, p[self.setpoint_places], self._input_bounds, p[layout.p])
+            outlook = self.known(time, p)
             for each in self.placed:
                 p[each.values] = each.part.values(outlook)
         return p
@@ -194,6 +199,15 @@ class ScheduledProblem(Problem):
                 sizes = [self._sizes[i] for i in each.variables[0].tolist()]
                 guess[each.variables] = each.part.guess(x, u, z, p[each.values]) / sizes
         return guess
+
+    def plan(self, time: float, solution: Iterate, p: Array) -> Plan:
+        """Return the predictions, with what the parts add."""
+        plan = super().plan(time, solution, p)
+        for each in self.placed:
+            where = each.variables[0]
+            sizes = [self._sizes[i] for i in where.tolist()]
+            plan = each.part.extend(plan, p[each.values], solution.x[where] * sizes)
+        return plan
 
     def fix(self, fixed: Any) -> None:
         """Hold some inputs at given values, and free the rest."""

@@ -14,6 +14,7 @@ from procmpc._checks import Array
 from procmpc._compiled import QUIET_IPOPT
 from procmpc._signals import Schedule
 from procmpc.control import _terms
+from procmpc.control._adaptive import Ladder, shorter_arguments
 from procmpc.control._averages import average_parts
 from procmpc.control._controller import Controller
 from procmpc.control._economics import EconomicCost, periodic_parts
@@ -23,8 +24,11 @@ from procmpc.control._minimum_time import minimum_time_part
 from procmpc.control._scenarios import read_scenarios, read_tree
 from procmpc.control._scheduled import ScheduledProblem
 from procmpc.control._selection import Selection
+from procmpc.control._task import Task
+from procmpc.control._terminal import WITH_COST, read_kind, terminal_part
 from procmpc.control.plan import Plan
 from procmpc.control.region import StabilityRegion
+from procmpc.control.terminal import TerminalConditions
 from procmpc.plants.plant import Plant
 from procmpc.sensitivity._newton import Iterate
 from procmpc.sensitivity._solver import Failure
@@ -66,7 +70,17 @@ class NMPC(Controller):
     weights : float or dict, optional
         Weights on the squared tracking errors. The default is 1.
     terminal_weights : float or dict, optional
-        The same at step N. The default is `weights`, for every signal that has a value there.
+        The same at step N. The default is `weights`, for every signal that has a value there,
+        or zero if `terminal` supplies a cost.
+    terminal : {"equality", "cost", "region", "quasi-infinite", "infinite"}, optional
+        Aims the end of each plan at the cheapest steady state: by an equality, the cost of the LQR,
+        a region in which the LQR works, both of those, or a last element of infinite length.
+    terminal_options : dict, optional
+        For an equality or a region ``soft``, the price of missing it. For a region ``level``,
+        ``margin`` and ``rays``. For the infinite element ``points``, ``gamma`` and ``beta``.
+    adaptive_horizon : bool or sequence of int
+        With ``terminal="quasi-infinite"``, use the shortest of these horizons, or of a default set,
+        that reaches the region. `horizon` is then the longest.
     preview : bool or collection of str
         Whether the controller sees future set points and time-varying parameters, or which of
         them. Otherwise it takes the present values to last.
@@ -165,6 +179,9 @@ class NMPC(Controller):
         setpoints: Mapping[str, Any] | None = None,
         weights: float | Mapping[str, ArrayLike] | None = None,
         terminal_weights: float | Mapping[str, ArrayLike] | None = None,
+        terminal: str | None = None,
+        terminal_options: Mapping[str, Any] | None = None,
+        adaptive_horizon: bool | Sequence[int] = False,
         preview: bool | Collection[str] = False,
         move_weights: float | Mapping[str, ArrayLike] | None = None,
         bounds: Mapping[str, Any] | None = None,
@@ -217,9 +234,13 @@ class NMPC(Controller):
             raise ValueError(
                 "There is nothing to optimise: give setpoints, a stage_cost or an economic_cost."
             )
+        kind = read_kind(terminal, terminal_options, period, discount, minimum_time)
+        if kind in WITH_COST and setpoints and terminal_weights is None:
+            terminal_weights = 0.0
         tracking = _terms.read_tracking(words, setpoints, weights, terminal_weights)
-        terminal = words.cost(terminal_cost, "terminal_cost")
-        if not words.defined_at_end(terminal).all():
+        stage = words.cost(stage_cost, "stage_cost")
+        final = words.cost(terminal_cost, "terminal_cost")
+        if not words.defined_at_end(final).all():
             raise ValueError(
                 "terminal_cost uses an input, or an algebraic variable that has no value at the "
                 "end of the horizon. Move that term to stage_cost."
@@ -275,6 +296,29 @@ class NMPC(Controller):
         if minimum_time:  # It goes first, because the others use the lengths of its steps.
             flags = {"preview": bool(foreseen.any()), "open_loop": tree.open_loop}
             parts.insert(0, minimum_time_part(words, limits, parts, horizon, **flags))
+        effort = names.u.spread(move_weights, "move_weights", 0.0)
+        degree, elements = _checks.count(degree, "degree"), _checks.count(elements, "elements")
+        self._terminal = None
+        if kind:
+            usual = plant.x0 if plant else limits.scale[: len(names.x)]
+            task = Task(
+                words=words,
+                tracking=tracking,
+                stage=stage,
+                economic=rate,
+                limits=limits,
+                averages=_terms.read_averages(words, limits, averages),
+                move_weights=effort,
+                rates=rates,
+                dt=dt,
+                degree=degree,
+                elements=elements,
+                guess=np.concatenate([usual if self._x0 is None else self._x0, self._u0, self._z0]),
+            )
+            self._terminal = terminal_part(
+                task, terminal, terminal_options, len(moves), open_loop=tree.open_loop
+            )
+            parts.append(self._terminal)
 
         formulation = Formulation(
             words,
@@ -283,14 +327,14 @@ class NMPC(Controller):
             tree,
             t_step=dt,
             n_horizon=horizon,
-            collocation_deg=_checks.count(degree, "degree"),
-            collocation_ni=_checks.count(elements, "elements"),
+            collocation_deg=degree,
+            collocation_ni=elements,
             nlpsol_opts=QUIET_IPOPT
             | ({} if guesses is None else _STAY_NEAR)
             | _checks.mapping(solver_options, "solver_options"),
         )
-        formulation.set_costs(words.cost(stage_cost, "stage_cost"), terminal)
-        formulation.set_limits(limits, names.u.spread(move_weights, "move_weights", 0.0))
+        formulation.set_costs(stage, final)
+        formulation.set_limits(limits, effort)
         formulation.set_moves(moves, rates)
         self._problem = problem = formulation.finish()
         problem.scheduled, problem.preview, problem.scenarios = values, foreseen, table
@@ -301,6 +345,9 @@ class NMPC(Controller):
             problem.select_with(selection)
         if fixed:
             problem.fix(fixed)
+        if adaptive_horizon is not False:
+            shorter = shorter_arguments(self._arguments, self._terminal)
+            Ladder([problem, *(NMPC(**each)._problem for each in shorter)], self._terminal)
         self._mirror = _dompc.Mirror(problem.mpc, problem.layout)
         self.reset()
 
@@ -319,8 +366,18 @@ class NMPC(Controller):
 
     @property
     def horizon(self) -> int:
-        """The number of steps in a plan."""
-        return len(self._problem.layout.u)
+        """The number of steps in the next plan."""
+        return len(self._next.layout.u)
+
+    @property
+    def terminal(self) -> TerminalConditions | None:
+        """The target, and the cost and region around it, for the next sample."""
+        if self._terminal is None:
+            return None
+        problem = self._problem
+        problem.refresh()
+        p = problem.parameters(self._time, np.zeros(len(problem.model.x)), self._u_prev)
+        return self._terminal.conditions(problem.known(self._time, p))
 
     @property
     def plan(self) -> Plan:
@@ -336,6 +393,8 @@ class NMPC(Controller):
         It shares this controller's clock, previous input, guess, bounds and history, in both
         directions. Keeping the two in step costs a little time, from the first use of this name on.
         """
+        if self._problem.ladder:
+            raise AttributeError("An adaptive horizon has no one do-mpc controller to share.")
         if not self._problem.shared:
             self._problem.shared = True
             self._push()
@@ -376,9 +435,10 @@ class NMPC(Controller):
                 (problem.scheduled, parameters, "parameters"),
             )
         )
-        if fixed is not None:
-            problem.fix(fixed)
-        problem.setpoints, problem.scheduled, problem.scenarios = targets, values, table
+        for each in problem.family:
+            if fixed is not None:
+                each.fix(fixed)
+            each.setpoints, each.scheduled, each.scenarios = targets, values, table
 
     def reset(self, x0: Any = None, u0: Any = None) -> None:
         """Go back to time zero and forget every solution.
@@ -392,6 +452,7 @@ class NMPC(Controller):
         self._start = self._x0 if x0 is None else names.x.vector(x0, "x0")
         self._u_prev = names.u.vector(u0, "u0", self._u0)
         self._time, self.status = 0.0, "not started"
+        self._problem = self._next = self._problem.family[0]  # The guess is for the next.
         self._guess: Iterate | None = None
         self._memory: Array | None = None
         self._solved: tuple[float, Iterate, Array] | None = None
@@ -417,7 +478,7 @@ class NMPC(Controller):
             If the solve fails. The clock, the previous input and the warm start stay as they were,
             so call this again with another state, or call `hold`.
         """
-        started, problem = perf_counter(), self._problem
+        started, problem = perf_counter(), self._next
         state = problem.model.x.reading(x, "The state")
         self._pull()
         p = problem.parameters(self._time, state, self._u_prev, self._memory)
@@ -427,10 +488,15 @@ class NMPC(Controller):
         try:
             solution = problem.solve(p, guess, only_ipopt=self._only_ipopt, factorise=False)
         except Failure as failure:
+            if problem is not problem.family[0]:  # The horizon has become too short.
+                self._next, self._guess = problem.family[0], None
+                return self.make_step(state)
             self._solved, self.status = None, failure.status
             raise problem.diagnosis.error(failure, self._time) from None
+        self._problem = problem
         self._solved, self.status = (self._time, solution, p), solution.status
-        self._u_prev, self._guess = problem.first_input(solution, p), problem.shifted(solution)
+        self._u_prev = problem.first_input(solution, p)
+        self._next, self._guess = problem.following(self._time, solution, p)
         z, self._memory = problem.first_algebraic(solution), problem.remember(solution, p)
         self._mirror.log(_dompc.Sample(self._time, p, self._u_prev, z, perf_counter() - started))
         return self._advance()
@@ -439,7 +505,7 @@ class NMPC(Controller):
         """Return the previous input again, as a column, and go on to the next sample."""
         self._pull()
         self._solved, self.status = None, "held"
-        self._memory = self._problem.remember_holding(
+        self._memory = self._next.remember_holding(
             self._time, self._u_prev, self._memory, self._guess
         )
         return self._advance()

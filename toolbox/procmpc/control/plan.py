@@ -33,6 +33,9 @@ class Plan:
         For a scenario tree, the way to each leaf. The plan itself is the first of them.
     scenario : dict
         The constant parameters that it is for; in a deep tree, those after the last branching.
+    tail : Plan or None
+        With ``terminal="infinite"``, the end of the horizon and the collocation points after it.
+        There ``u[k]`` is the input at the instant ``t[k + 1]``.
     """
 
     t: Array
@@ -43,6 +46,7 @@ class Plan:
     cost: float
     branches: tuple[Plan, ...] = ()
     scenario: Mapping[str, float] = field(default_factory=dict)
+    tail: Plan | None = None
 
     def __getitem__(self, name: str) -> Array:
         """Return one state or input by name."""

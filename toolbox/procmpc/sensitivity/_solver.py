@@ -50,6 +50,8 @@ class Solver:
     dependent : ndarray, optional
         The variables that the leading equality constraints determine: a model's states and
         algebraic variables. Those of a large model are eliminated stage by stage.
+    also : ndarray, optional
+        Later equality constraints that help to determine them.
     """
 
     def __init__(
@@ -59,9 +61,10 @@ class Solver:
         upper: Array,
         options: Mapping[str, Any],
         dependent: Indices | None = None,
+        also: Any = (),
     ) -> None:
         self._options, self._rebuilt = dict(options), dict[int, Any]()
-        self._dependent = dependent
+        self._dependent, self._also = dependent, np.array(also, dtype=np.intp)
         self.ipopt, self.bounds = ipopt, (lower, upper)
         self.derivatives = Derivatives(ipopt)
         self._limits: Limits | None = None
@@ -138,7 +141,8 @@ class Solver:
             copies = derivatives.copies(derivatives.at(near.x, near.lam, p))
             limits = Limits(*bounds, derivatives.unused, copies)
             if self._dependent is not None:
-                equalities = derivatives.n + np.flatnonzero(limits.equal[derivatives.n :])
+                others = np.setdiff1d(np.flatnonzero(limits.equal[derivatives.n :]), self._also)
+                equalities = derivatives.n + np.append(self._also, others)
                 used = ~derivatives.unused
                 limits.stages = stages(derivatives.kkt, used, self._dependent, equalities)
             self._limits = limits

@@ -11,30 +11,16 @@ from numpy.typing import ArrayLike
 
 from procmpc import _checks, _dompc
 from procmpc._checks import Array
-from procmpc._compiled import QUIET_IPOPT
 from procmpc._signals import Schedule
-from procmpc.control import _terms
-from procmpc.control._adaptive import Ladder, shorter_arguments
-from procmpc.control._averages import average_parts
 from procmpc.control._controller import Controller
-from procmpc.control._economics import EconomicCost, periodic_parts
-from procmpc.control._formulation import Formulation
-from procmpc.control._lyapunov import LyapunovModes
-from procmpc.control._minimum_time import minimum_time_part
-from procmpc.control._scenarios import read_scenarios, read_tree
+from procmpc.control._design import Design
+from procmpc.control._scenarios import read_scenarios
 from procmpc.control._scheduled import ScheduledProblem
-from procmpc.control._selection import Selection
-from procmpc.control._task import Task
-from procmpc.control._terminal import WITH_COST, read_kind, terminal_part
 from procmpc.control.plan import Plan
 from procmpc.control.region import StabilityRegion
 from procmpc.control.terminal import TerminalConditions
-from procmpc.plants.plant import Plant
 from procmpc.sensitivity._newton import Iterate
 from procmpc.sensitivity._solver import Failure
-
-# By default IPOPT heads for the middle of the feasible set, and so forgets where it started.
-_STAY_NEAR = {"ipopt.mu_init": 1e-4, "ipopt.bound_push": 1e-4, "ipopt.bound_frac": 1e-4}
 
 
 class NMPC(Controller):
@@ -217,138 +203,11 @@ class NMPC(Controller):
     ) -> None:
         # With these, a wrapper can build the same controller with a difference.
         self._arguments = {k: v for k, v in locals().items() if k not in ("self", "__class__")}
-        plant = model if isinstance(model, Plant) else None
-        words = _terms.Vocabulary(plant.model if plant else model)
-        names = words.dynamics
-        _dompc.refuse_integers(words.model)
-        dt, horizon = _checks.positive(dt, "dt"), _checks.count(horizon, "horizon")
-        if plant and names.discrete and not np.isclose(plant.dt or dt, dt):
-            raise ValueError(f"This discrete plant steps by {plant.dt:g}, not by dt = {dt:g}.")
-        if not len(names.u):
-            raise ValueError("The model has no inputs to control it with.")
         self._only_ipopt = _checks.choice(solver, ("auto", "ipopt"), "solver") == "ipopt"
-
-        setpoints = _checks.mapping(setpoints, "setpoints")
-        costs = stage_cost, terminal_cost, economic_cost
-        if all(cost is None for cost in costs) and not (setpoints or minimum_time):
-            raise ValueError(
-                "There is nothing to optimise: give setpoints, a stage_cost or an economic_cost."
-            )
-        kind = read_kind(terminal, terminal_options, period, discount, minimum_time)
-        if kind in WITH_COST and setpoints and terminal_weights is None:
-            terminal_weights = 0.0
-        tracking = _terms.read_tracking(words, setpoints, weights, terminal_weights)
-        stage = words.cost(stage_cost, "stage_cost")
-        final = words.cost(terminal_cost, "terminal_cost")
-        if not words.defined_at_end(final).all():
-            raise ValueError(
-                "terminal_cost uses an input, or an algebraic variable that has no value at the "
-                "end of the horizon. Move that term to stage_cost."
-            )
-        limits = _terms.read_constraints(
-            words,
-            _terms.inherited(plant, "bounds", bounds).items(),
-            constraints,
-            soft,
-            _terms.inherited(plant, "scaling", scaling),
-            terminal_constraints,
-        )
-        moves = _terms.read_moves(horizon, control_horizon, blocks)
-        rates = _terms.read_rates(names.u, rate_limits)
-        if uncertainty is not None and (scenarios is not None or probabilities is not None):
-            raise ValueError(
-                "uncertainty selects the scenarios: give no scenarios or probabilities."
-            )
-        selection = None if uncertainty is None else Selection(words, limits, uncertainty)
-        table = selection.table if selection else read_scenarios(names, scenarios)
-        tree = read_tree(len(table), probabilities, robust_horizon, horizon)
-        nominal = Schedule(names.parameters, plant.parameters, "parameters") if plant else None
-        covered = {
-            name: v[0]
-            for name, v in zip(names.p.names, table.T, strict=True)
-            if np.isfinite(v).all()
-        }
-        given = ({} if plant else covered) | _checks.mapping(parameters, "parameters")
-        values = Schedule(names.parameters, given, "parameters", nominal)
-        foreseen = _terms.read_preview(words, tracking, preview)
-
-        inputs = slice(len(names.x), len(names.x) + len(names.u))
-        idle = np.clip(0.0, limits.lower[inputs], limits.upper[inputs])
-        resting = names.u.vector(
-            _checks.mapping(fixed, "fixed"), "fixed", plant.u0 if plant else idle
-        )
-        self._u0 = names.u.vector(u0, "u0", resting)
-        self._z0 = names.z.vector(z0, "z0", plant.z0 if plant else np.zeros(len(names.z)))
-        self._x0 = None if x0 is None else names.x.vector(x0, "x0", plant.x0 if plant else None)
-
-        agile = np.full(len(names.u), len(moves) == horizon)
-        if rates is not None:
-            agile &= np.isinf(rates).all(axis=0)
-        parts, rate = periodic_parts(words, limits, period, periodic, period_weights, horizon), None
-        if economic_cost is not None:
-            rate = words.function(words.cost(economic_cost, "economic_cost"))
-            parts.append(EconomicCost(rate, discount))
-        elif discount:
-            raise ValueError("discount applies to economic_cost, and none is given.")
-        parts += average_parts(words, limits, averages, window, horizon, dt, agile)
-        if lyapunov is not None:
-            parts.append(LyapunovModes(words, lyapunov, lyapunov_share))
-        if minimum_time:  # It goes first, because the others use the lengths of its steps.
-            flags = {"preview": bool(foreseen.any()), "open_loop": tree.open_loop}
-            parts.insert(0, minimum_time_part(words, limits, parts, horizon, **flags))
-        effort = names.u.spread(move_weights, "move_weights", 0.0)
-        degree, elements = _checks.count(degree, "degree"), _checks.count(elements, "elements")
-        self._terminal = None
-        if kind:
-            usual = plant.x0 if plant else limits.scale[: len(names.x)]
-            task = Task(
-                words=words,
-                tracking=tracking,
-                stage=stage,
-                economic=rate,
-                limits=limits,
-                averages=_terms.read_averages(words, limits, averages),
-                move_weights=effort,
-                rates=rates,
-                dt=dt,
-                degree=degree,
-                elements=elements,
-                guess=np.concatenate([usual if self._x0 is None else self._x0, self._u0, self._z0]),
-            )
-            self._terminal = terminal_part(
-                task, terminal, terminal_options, len(moves), open_loop=tree.open_loop
-            )
-            parts.append(self._terminal)
-
-        formulation = Formulation(
-            words,
-            tracking,
-            parts,
-            tree,
-            t_step=dt,
-            n_horizon=horizon,
-            collocation_deg=degree,
-            collocation_ni=elements,
-            nlpsol_opts=QUIET_IPOPT
-            | ({} if guesses is None else _STAY_NEAR)
-            | _checks.mapping(solver_options, "solver_options"),
-        )
-        formulation.set_costs(stage, final)
-        formulation.set_limits(limits, effort)
-        formulation.set_moves(moves, rates)
-        self._problem = problem = formulation.finish()
-        problem.scheduled, problem.preview, problem.scenarios = values, foreseen, table
-        problem.setpoints = Schedule(tracking.signals, setpoints, "setpoints")
-        problem.guesses = _terms.read_guesses(names.u, horizon, guesses)
-        problem.economic_cost = rate
-        if selection:
-            problem.select_with(selection)
-        if fixed:
-            problem.fix(fixed)
-        if adaptive_horizon is not False:
-            shorter = shorter_arguments(self._arguments, self._terminal)
-            Ladder([problem, *(NMPC(**each)._problem for each in shorter)], self._terminal)
-        self._mirror = _dompc.Mirror(problem.mpc, problem.layout)
+        design = Design(self._arguments)
+        self._problem, self._terminal = design.problem, design.terminal
+        self._x0, self._u0, self._z0 = design.x0, design.u0, design.z0
+        self._mirror = _dompc.Mirror(self._problem.mpc, self._problem.layout)
         self.reset()
 
     def __repr__(self) -> str:

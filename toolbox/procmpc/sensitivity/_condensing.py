@@ -22,7 +22,7 @@ from scipy.sparse.csgraph import connected_components, maximum_bipartite_matchin
 from scipy.sparse.linalg import splu
 
 from procmpc._checks import Array, Indices, Mask
-from procmpc.sensitivity._linear import Pattern
+from procmpc.sensitivity._linear import Pattern, structural_rank
 
 _SMALLEST_BLOCK = 100  # A general sparse code does as well on smaller elements.
 _MOST_FREE = 600
@@ -138,7 +138,7 @@ class Stages:
         for block, large in zip(self.blocks, self.is_large, strict=True):
             matrix = block(data)
             # SuperLU can crash on a matrix whose pattern alone makes it singular.
-            if (maximum_bipartite_matching((matrix != 0).T) < 0).any():
+            if structural_rank(matrix != 0) < matrix.shape[0]:
                 return None
             try:
                 factors.append(splu(matrix, "COLAMD" if large else "NATURAL", 0.1, 1, 1))

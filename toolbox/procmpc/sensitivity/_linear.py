@@ -23,7 +23,7 @@ from procmpc._checks import Array, Indices
 _WIDEST_BAND = 48
 
 
-def _structural_rank(matrix: Any) -> int:
+def structural_rank(matrix: Any) -> int:
     """Match columns to rows by a flow. SciPy's own matching can take minutes on an MHE's matrix."""
     n, nnz = matrix.shape[0], matrix.nnz  # The nodes are the columns, the rows, a source, a sink.
     ends = np.concatenate([n + matrix.indices, np.full(n, 2 * n + 1), np.arange(n)])
@@ -90,7 +90,7 @@ class Pattern:
             matrix = self.matrix(data).tocsc()
             matrix.eliminate_zeros()
             # SuperLU can crash on a matrix whose pattern alone makes it singular.
-            if _structural_rank(matrix) < self.size:
+            if structural_rank(matrix) < self.size:
                 return None
             try:
                 factors = splu(matrix, panel_size=1, relax=1)

@@ -22,6 +22,7 @@ _NEAR = 1e-6  # The error left after a true Newton step of this size is about it
 _EXACT = 1e-9  # The error that may be left after a step with an old matrix.
 _MOST_FACTORISATIONS = 12
 _MOST_STEPS = 60
+_MOST_FAILED_STAGES = 4
 _USUAL_STEPS = 5  # What a solve takes with a recent matrix.
 _MOST_OLD_CHANGES = 12  # Beyond this many, pivoting on an old matrix is slower than a new one.
 
@@ -142,6 +143,28 @@ def newton(
         if left <= goal or left * rate**worth > goal or len(changes) > _MOST_OLD_CHANGES // 2:
             kkt = None
     raise Breakdown("Newton's method does not converge on the solution")
+
+
+def walk(limits: Limits, p: Array, start: KKT) -> Iterate:
+    """Return the minimum for some parameters by moving them in stages from those of an old one.
+
+    Raises
+    ------
+    Breakdown
+        If too many stages fail, as where the minimum vanishes on the way.
+    """
+    point, left, stride, failures = start.point, 1.0, 0.25, 0
+    here = Iterate(point.x, point.lam, sides_of(start.limits, start.active), start)
+    while left:
+        ahead = max(left - stride, 0.0)
+        try:
+            here = newton(start.derivatives, limits, p + ahead * (point.p - p), here)
+            left, stride = ahead, 1.5 * stride
+        except Breakdown:
+            stride, failures = (left - ahead) / 3, failures + 1
+            if failures > _MOST_FAILED_STAGES:
+                raise
+    return here
 
 
 def _in_full(derivatives: Derivatives, point: Linearisation | Glance, p: Array) -> Linearisation:

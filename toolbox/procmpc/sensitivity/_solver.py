@@ -15,7 +15,7 @@ from procmpc._checks import Array, Indices
 from procmpc.sensitivity._condensing import stages
 from procmpc.sensitivity._derivatives import Derivatives
 from procmpc.sensitivity._limits import Limits
-from procmpc.sensitivity._newton import Iterate, NotAMinimum, newton, sides_of
+from procmpc.sensitivity._newton import Iterate, NotAMinimum, newton, sides_of, walk
 from procmpc.sensitivity._pivoting import Breakdown
 
 _IPOPT = threading.Lock()  # A CasADi solver keeps the statistics of its last call only.
@@ -102,6 +102,9 @@ class Solver:
             with contextlib.suppress(Breakdown):
                 limits = self._limits_at(guess, p)
                 return newton(self.derivatives, limits, p, guess, factorise=factorise)
+            if self.derivatives.elements and guess.kkt:
+                with contextlib.suppress(Breakdown):
+                    return walk(self._limits_at(guess, p), p, guess.kkt)
         out, status = self._interior_point(p, guess)
         if only_ipopt and not factorise:
             return replace(self._inside(out[0], out[3]), status=status)

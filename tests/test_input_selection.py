@@ -190,6 +190,13 @@ def test_stabilisability_is_that_of_the_kalman_form_in_any_coordinates(seed, kin
     assert pm.select_inputs(plant, plant.model.x["x"][0]).stabilisable == decays
 
 
+def test_stability_is_judged_at_rest_and_not_at_the_start():
+    model, cost = build(lambda a, b, u: (u - a, (a - 1) * b, a + b), x="a b")  # Unstable if a > 1.
+    selection = pm.select_inputs(model, cost, x=[2, 0], u=0.1, bounds={"u": (-1, 1)})
+    assert "stable by itself here, so any" in selection.notes[0]
+    assert "at rest, which x is not" in selection.notes[1]
+
+
 def test_integrators():
     plant = linear_plant([[-1, 0], [1, 0]], [[1], [0]], x0=[0.5, 0], u0=0.5)
     first, total = ca.vertsplit(plant.model.x["x"])

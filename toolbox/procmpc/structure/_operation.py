@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from procmpc import _checks
-from procmpc._checks import Array
+from procmpc._checks import Array, Indices
 from procmpc.errors import SolveError
 from procmpc.plants._dynamics import dynamics_of
 from procmpc.plants.plant import Plant
@@ -66,20 +66,25 @@ def _balances(system: System, point: Array) -> tuple[Array, Any]:
     return values, slopes.tocsr()
 
 
-def steady_gradient(system: System) -> Array:
-    """Return the derivative of the steady-state cost by each input.
+def _reaching(system: System) -> Indices:
+    """Return the rows that reach the cost. A state that merely adds something up is not one."""
+    return np.flatnonzero(np.isfinite(system.degree[system.defines[:-1]]))
 
-    Only the equations that reach the cost take part, so a state that merely adds something up does
-    no harm. If they are not at rest at the plant's starting point, that is the guess.
-    """
+
+def rest(system: System) -> Array:
+    """Return the plant's starting point if the cost rests there, or else a steady state near it."""
     assert system.plant is not None
-    rows = np.flatnonzero(np.isfinite(system.degree[system.defines[:-1]]))
     point = system.consistent(system.operating_point())
     values, slopes = _balances(system, point)
-    if (np.abs(values) > _AT_REST * (abs(slopes) @ np.abs(point)))[rows].any():
+    if (np.abs(values) > _AT_REST * (abs(slopes) @ np.abs(point)))[_reaching(system)].any():
         held = dict(zip(system.plant.inputs, point[system.u], strict=True))
         point[system.x] = system.plant.steady_state(held)[0]
-        slopes = _balances(system, system.consistent(point))[1]
+    return system.consistent(point)
+
+
+def steady_gradient(system: System, point: Array) -> Array:
+    """Return the derivative of the steady-state cost by each input, at a point of rest."""
+    rows, slopes = _reaching(system), _balances(system, point)[1]
     unknowns, worth = system.defines[rows], slopes[[-1]].toarray().ravel()
     direct, by_input = worth[system.u], slopes[rows][:, system.u]
     if not len(rows):
@@ -105,15 +110,15 @@ def steady_gradient(system: System) -> Array:
 
 
 class UnstablePart:
-    """The modes of a plant's linearisation at its starting point that do not decay."""
+    """The modes of a plant's linearisation at a state that do not decay."""
 
-    def __init__(self, plant: Plant) -> None:
+    def __init__(self, plant: Plant, x: Array) -> None:
         model = dynamics_of(plant.model)
-        A, B = plant.linearise(plant.x0, plant.u0)
+        A, B = plant.linearise(x, plant.u0)
         if not (np.isfinite(A).all() and np.isfinite(B).all()):
             message = "The model has no finite derivative at the operating point."
             raise SolveError(message, "Invalid_Number_Detected")
-        size = np.where(np.abs(plant.x0) > _NEGLIGIBLE, np.abs(plant.x0), 1.0)
+        size = np.where(np.abs(x) > _NEGLIGIBLE, np.abs(x), 1.0)
         size = model.x.vector({k: v for k, v in plant.scaling.items() if k in model.x}, "x", size)
         A, (balance, _) = linalg.matrix_balance(A * size / size[:, None], False, separate=True)
         B = B / (size * balance)[:, None]

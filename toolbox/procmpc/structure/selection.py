@@ -15,7 +15,7 @@ from procmpc._checks import Mask
 from procmpc.errors import SolveError
 from procmpc.simulation.result import Result
 from procmpc.structure import sensitivity
-from procmpc.structure._operation import UnstablePart, plant_at
+from procmpc.structure._operation import UnstablePart, plant_at, rest
 from procmpc.structure._system import System
 from procmpc.structure.degrees import Analysis, Degrees
 from procmpc.structure.sensitivity import Sensitivities
@@ -140,7 +140,8 @@ def select_inputs(
     cost : expression or str
         A scalar in the model's variables, or the name of a signal. Its sign does not matter.
     x, u : array_like or dict, optional
-        The steady state around which the plant will run, usually the optimal one.
+        The steady state around which the plant will run, usually the optimal one. If `x` is not at
+        rest under `u`, it serves for the dynamic sensitivities, and as the guess for the rest.
     run : Result, optional
         A run over which to average the dynamic sensitivities, in place of that point.
     bounds : dict, optional
@@ -173,11 +174,14 @@ def select_inputs(
     degrees = analysis.degrees(disturbances)
     order = np.array([degrees[name] for name in names], dtype=float)
     dynamic = sensitivity.dynamic(analysis, order, run)
+    state, steady = plant.x0, None
     try:
-        steady = sensitivity.steady(analysis.system)
+        point = rest(analysis.system)
+        state, steady = point[analysis.system.x], sensitivity.steady(analysis.system, point)
     except SolveError as error:
-        steady = None
         notes.append(f"{error} No input counts as strong at steady state.")
+    if not np.allclose(state, plant.x0, rtol=1e-2):
+        notes.append("The steady shares and the stability are those at rest, which x is not.")
     if steady is not None and not steady.shares.any():
         notes.append("The steady-state cost is stationary in every input, so none is strong there.")
 
@@ -197,7 +201,7 @@ def select_inputs(
         if take:
             chosen.add(name)
 
-    unstable = UnstablePart(plant)
+    unstable = UnstablePart(plant, state)
     lasting_modes, left = unstable.out_of_reach([]), unstable.out_of_reach(map(names.index, chosen))
     for name in ranking:
         if left and (fewer := unstable.out_of_reach(map(names.index, chosen | {name}))) < left:

@@ -15,7 +15,7 @@ from procmpc.errors import SolveError
 from procmpc.plants._dynamics import dynamics_of
 from procmpc.plants.plant import Plant
 from procmpc.simulation.result import Result
-from procmpc.structure._operation import half_ranges, plant_at, steady_gradient
+from procmpc.structure._operation import half_ranges, plant_at, rest, steady_gradient
 from procmpc.structure._system import System
 from procmpc.structure.degrees import Analysis
 
@@ -122,9 +122,9 @@ def dynamic(analysis: Analysis, degrees: Array, run: Result | None) -> Sensitivi
     return Sensitivities(system.model.u.names, values.astype(float), shares, degrees, run.t[:-1])
 
 
-def steady(system: System) -> Sensitivities:
-    """Return the steady-state sensitivities at the plant's starting input."""
-    values = half_ranges(system) * steady_gradient(system)
+def steady(system: System, point: Array) -> Sensitivities:
+    """Return the steady-state sensitivities at a point of rest."""
+    values = half_ranges(system) * steady_gradient(system, point)
     return Sensitivities(system.model.u.names, values, _shares(values))
 
 
@@ -211,4 +211,5 @@ def steady_state_sensitivities(
     SolveError
         If no steady state is found, or the inputs do not decide it, as with an integrator.
     """
-    return steady(System(plant_at(model, x, u, bounds, parameters), cost))
+    system = System(plant_at(model, x, u, bounds, parameters), cost)
+    return steady(system, rest(system))

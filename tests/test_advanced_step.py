@@ -385,7 +385,7 @@ def test_holding_through_a_late_sample_never_uses_its_stale_solution(gated):
     assert_array_equal(fast.hold(), first)
     gate.set()
     _ = fast.gain
-    assert_allclose(fast._prepared.x, [-3.2, -0.2 + first.item()])
+    assert_allclose(fast._background.outcome.expected, [-3.2, -0.2 + first.item()])
     assert_allclose(fast.make_step([-3.2, -0.4]), drone_mpc(8).make_step([-3.2, -0.4]), atol=1e-9)
     assert fast.time == 3
 

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from procmpc import _checks, _dompc
-from procmpc._checks import Array
+from procmpc import _dompc
+from procmpc._checks import Array, Indices
 from procmpc._dompc import flat
 from procmpc.control._controller import Controller
 from procmpc.control._problem import Problem
 from procmpc.control.nmpc import NMPC
 from procmpc.control.plan import Plan
 from procmpc.errors import SolveError
+from procmpc.sensitivity._background import Background, Prepared
 from procmpc.sensitivity._newton import Iterate
 from procmpc.sensitivity._pivoting import Breakdown
 from procmpc.sensitivity._policy import Policy
@@ -27,35 +27,29 @@ from procmpc.sensitivity._solver import Failure
 from procmpc.sensitivity.report import Report, _report
 
 
-@dataclass(slots=True)
-class _Prepared:
-    """The outcome of a background solve: a predictor, or why there is none."""
-
-    p: Array
-    x: Array
+@dataclass(slots=True, kw_only=True)
+class _Prepared(Prepared):
     input_range: tuple[Array, Array]
-    predictor: Predictor | None = None
-    failure: Failure | SolveError | None = None
 
 
 @dataclass(slots=True)
 class _Answer:
     """The last on-line step. It has no input if it raised."""
 
-    prepared: _Prepared | None
-    x: Array
-    p: Array | None  # None where only the state differs from what was prepared.
-    late: bool
+    values: Array  # Of the parameters that were expected to change, which begin with the state.
     changes: Changes
+    prepared: _Prepared | None = None
+    p: Array | None = None  # None where nothing else differs from what was prepared.
+    late: bool = False
     u: Array | None = None
     reason: str | None = None
     resolved: Iterate | None = None
 
-    def parameters(self) -> Array:
+    def delta(self) -> Array:
+        assert self.prepared is not None
         if self.p is None:
-            assert self.prepared is not None
-            return np.concatenate([self.x, self.prepared.p[len(self.x) :]])
-        return self.p
+            return self.values - self.prepared.expected
+        return self.p - self.prepared.p
 
 
 class AdvancedStepMPC(Controller):
@@ -115,9 +109,7 @@ class AdvancedStepMPC(Controller):
         wait: float | None = None,
     ) -> None:
         self._policy = Policy(active_set, on_untrusted, tolerance)
-        self._wait = None if wait is None else _checks.positive(wait, "wait", or_zero=True)
-        if wait is not None and not background:
-            raise ValueError("wait applies to a worker: give background=True too.")
+        self._background = Background[_Prepared](background, wait)
         self._nmpc = controller if isinstance(controller, NMPC) else None
         if self._nmpc:
             self._problem, self._x0, self._z0 = controller._problem, controller._x0, controller._z0
@@ -132,12 +124,8 @@ class AdvancedStepMPC(Controller):
         problem = self._problem
         self._only_ipopt = self._nmpc is not None and self._nmpc._only_ipopt
         self._u_scale = problem.scale[problem.move]
-        self._worker = ThreadPoolExecutor(1, "procmpc") if background else None
-        derivatives = problem.solver.derivatives
-        for columns in (problem.layout.x0, np.arange(derivatives.n_p)):
-            derivatives.by_parameters(columns)  # Built now, so that no update has to.
-        self._job: Future[_Prepared] | None = None
-        self._bounds = problem.solver.bounds  # Those that the last solve was started with.
+        self._columns = problem.layout.x0  # The parameters that an update is quick for.
+        self._bounds: Any = None  # Those that the last solve was started with.
         self._forget()
         self._started = False
         self._memory: Array | None = None
@@ -146,11 +134,15 @@ class AdvancedStepMPC(Controller):
         """Name the wrapped controller."""
         return f"AdvancedStepMPC({self._nmpc or 'do-mpc controller'})"
 
+    def _around(self, nmpc: NMPC, columns: Indices) -> AdvancedStepMPC:
+        """Wrap another NMPC with the same options, to be quick for some more parameters."""
+        other = AdvancedStepMPC(nmpc)
+        other._policy, other._background = self._policy, Background(*self._background.options)
+        other._columns = np.append(other._columns, columns)
+        return other
+
     def _forget(self) -> None:
-        if self._job is not None:
-            self._job.cancel()
-        self._job = None
-        self._prepared: _Prepared | None = None
+        self._background.discard()
         self._answer: _Answer | None = None
         self._answered = False
         self._guess: Iterate | None = None
@@ -158,6 +150,9 @@ class AdvancedStepMPC(Controller):
     def _start(self) -> None:
         """Take over from the wrapped controller, as it stands at the first use."""
         self._started, problem, nmpc = True, self._problem, self._nmpc
+        derivatives = problem.solver.derivatives
+        for columns in (self._columns, np.arange(derivatives.n_p)):
+            derivatives.by_parameters(columns)  # Built now, so that no update has to.
         if nmpc:
             nmpc._pull()
             self._time, self._u_prev, self._guess = nmpc._time, nmpc._u_prev, nmpc._guess
@@ -202,42 +197,37 @@ class AdvancedStepMPC(Controller):
         SolveError
             If the solve fails. A worker's failure is left for `update` to deal with.
         """
-        names = self._problem.model
-        state = names.x.reading(x, "The predicted state")
-        applied = None if u_prev is None else names.u.vector(u_prev, "u_prev")
-        self._finish_sample()
-        if applied is not None:
-            self._u_prev = applied
-        self._launch(lambda: state, self._worker)
-        if self._prepared is not None and isinstance(self._prepared.failure, Failure):
-            raise self._problem.diagnosis.error(self._prepared.failure, self._time)
+        state = self._problem.model.x.reading(x, "The predicted state")
+        self._open(u_prev)
+        self._launch(lambda: state, here=False)
+        self._raise_failure()
 
-    def _launch(self, predict: Callable[[], Array], worker: ThreadPoolExecutor | None) -> None:
-        problem = self._problem
-        if self._prepared is not None and self._prepared.predictor is not None:
-            self._guess = self._prepared.predictor.solution
-        if self._job is not None:
-            self._job.cancel()
-        self._job = self._prepared = None
+    def _launch(self, predict: Callable[[], Array], *, here: bool) -> None:
+        problem, last = self._problem, self._background.outcome
+        if last is not None and last.predictor is not None:
+            self._guess = last.predictor.solution
+        self._background.discard()
         problem.refresh()
-        n_x, guess, u_prev = len(problem.model.x), self._guess, self._u_prev
-        p = problem.parameters(self._time, np.zeros(n_x), u_prev, self._memory)
-        prepared = _Prepared(p, p[:n_x], problem.input_range(u_prev))
+        guess, u_prev, columns = self._guess, self._u_prev, self._columns
+        p = problem.parameters(self._time, np.zeros(len(problem.model.x)), u_prev, self._memory)
+        prepared = _Prepared(p, p[columns], input_range=problem.input_range(u_prev))
         self._bounds = problem.solver.bounds
 
-        def work() -> _Prepared:  # It changes nothing that the caller's thread can see.
-            try:
-                p[:n_x] = predict()
-                solution = self._solve(p, guess)
-                prepared.predictor = Predictor(solution, problem.layout.x0, problem.move)
-            except (Failure, SolveError) as failure:
-                prepared.failure = failure
-            return prepared
+        def solve() -> Predictor:
+            p[problem.layout.x0] = predict()
+            prepared.expected = p[columns]
+            return Predictor(self._solve(p, guess), columns, problem.move)
 
-        if worker is None:
-            self._prepared = work()
-        else:
-            self._job = worker.submit(work)
+        self._background.launch(prepared, solve, here=here)
+
+    def _raise_failure(self) -> None:
+        prepared = self._background.outcome
+        if prepared is not None and isinstance(prepared.failure, Failure):
+            raise self._error(prepared.failure)
+
+    def _error(self, failure: Failure) -> SolveError:
+        self.status = failure.status
+        return self._problem.diagnosis.error(failure, self._time)
 
     def _solve(self, p: Array, guess: Iterate | None) -> Iterate:
         problem, layout = self._problem, self._problem.layout
@@ -247,16 +237,7 @@ class AdvancedStepMPC(Controller):
     @property
     def ready(self) -> bool:
         """Whether `update` can answer without waiting for the background solve."""
-        return self._prepared is not None or (self._job is not None and self._job.done())
-
-    def _collect(self, timeout: float | None) -> _Prepared | None:
-        """Return what was prepared, or None if the worker needs longer than `timeout`."""
-        if self._prepared is None:
-            if self._job is None:
-                raise RuntimeError("Nothing is prepared: call prepare(x) first, or use make_step.")
-            if wait([self._job], timeout).done:
-                self._prepared, self._job = self._job.result(), None
-        return self._prepared
+        return self._background.ready
 
     def update(
         self,
@@ -297,36 +278,29 @@ class AdvancedStepMPC(Controller):
             lambda p: self._problem.amended(self._time, p, state, u_prev, setpoints, parameters),
         )
 
-    def _respond(self, x: Array, amend: Callable[[Array], Array] | None) -> Array:
-        prepared, late = self._prepared, False
+    def _respond(self, values: Array, amend: Callable[[Array], Array] | None) -> Array:
+        problem, prepared, self._answered = self._problem, self._background.outcome, False
+        self._answer = answer = _Answer(values, {})
         if prepared is None:
-            late, prepared = not self.ready, self._collect(self._wait)
-        p = None if amend is None or prepared is None else amend(prepared.p)
-        self._answer = answer = _Answer(prepared, x, p, late, {})
-        self._answered = False
-        if prepared is None:
-            self.status, answer.reason = "Background_Solve_Late", "the background solve is late"
-            raise SolveError(
-                f"The background solve for t = {self._time:g} was not done after a wait of "
-                f"{self._wait:g} s. Call update again, or hold the input; or shorten the horizon.",
-                self.status,
-                self._time,
-            )
-        lower, upper = prepared.input_range
-        if p is not None:
-            if np.array_equal(p[len(x) :], prepared.p[len(x) :]):
-                answer.p = None
-            else:
-                lower, upper = self._problem.input_range(p[self._problem.layout.u_prev])
+            answer.late = not self.ready
+            try:
+                prepared = self._background.collect(self._time)
+            except SolveError as error:
+                self.status, answer.reason = error.status, "the background solve is late"
+                raise
+        answer.prepared, (lower, upper) = prepared, prepared.input_range
+        if (
+            amend is not None
+            and np.delete((p := amend(prepared.p)) - prepared.p, self._columns).any()
+        ):
+            answer.p, (lower, upper) = p, problem.input_range(p[problem.layout.u_prev])
         try:
-            if prepared.predictor is None:
-                status = getattr(prepared.failure, "status", "")
-                raise Breakdown(f"the background solve failed with status {status}")
-            if self._problem.modal and self._problem.mode(x) != self._problem.mode(prepared.x):
-                raise Breakdown("the state calls for another mode than the one prepared")
-            u, answer.changes = self._policy.update(
-                prepared.predictor, self._delta(answer), answer.parameters
-            )
+            predictor = prepared.solved()
+            if problem.modal:
+                x = problem.layout.x0
+                if problem.mode(values[x]) != problem.mode(prepared.expected[x]):
+                    raise Breakdown("the state calls for another mode than the one prepared")
+            u, answer.changes = self._policy.update(predictor, answer.delta(), self._parameters)
             answer.u = np.minimum(np.maximum(u * self._u_scale, lower), upper)
             self.status = "updated"
         except Breakdown as defect:
@@ -334,59 +308,71 @@ class AdvancedStepMPC(Controller):
         self._answered = True
         return answer.u[:, None].copy()
 
-    @staticmethod
-    def _delta(answer: _Answer) -> Array:
+    def _parameters(self) -> Array:
+        """Return the NLP's parameters for the last update."""
+        answer = self._answer
+        assert answer is not None
         assert answer.prepared is not None
-        return answer.x - answer.prepared.x if answer.p is None else answer.p - answer.prepared.p
+        p = (answer.prepared.p if answer.p is None else answer.p).copy()
+        p[self._columns] = answer.values
+        return p
 
     def _resolve(self, answer: _Answer, reason: str) -> Array:
         assert answer.prepared is not None
         answer.reason, self.status = reason, "not trusted"
         self._policy.allow_resolve(reason, self._time)
-        p, predictor = answer.parameters(), answer.prepared.predictor
+        p, predictor = self._parameters(), answer.prepared.predictor
         answer.p = p  # The solve may select other scenarios, and write them here.
         try:
             answer.resolved = self._solve(p, predictor.solution if predictor else self._guess)
         except Failure as failure:
-            self.status = failure.status
-            raise self._problem.diagnosis.error(failure, self._time) from None
+            raise self._error(failure) from None
         self.status = "re-solved"
         return self._problem.first_input(answer.resolved, p)
 
     def _solution(self, answer: _Answer) -> Iterate:
-        if answer.resolved is not None:
-            return answer.resolved
         assert answer.prepared is not None
-        assert answer.prepared.predictor is not None
-        return answer.prepared.predictor.whole(self._delta(answer), answer.changes)
+        return answer.resolved or answer.prepared.solved().whole(answer.delta(), answer.changes)
 
-    def _finish_sample(self) -> None:
-        """Go on to the next sample, if this one has been answered."""
+    def _open(self, u_prev: ArrayLike | None = None) -> None:
+        """Go on to the next sample if this one is answered, and note the input that was applied."""
+        problem, answer = self._problem, self._answer
+        applied = None if u_prev is None else problem.model.u.vector(u_prev, "u_prev")
         if not self._started:
             self._start()
-        problem, answer = self._problem, self._answer
-        if not self._answered or answer is None or answer.u is None:
-            return
-        solution = self._solution(answer)
-        if self._nmpc is None:
-            z = problem.first_algebraic(solution)
-            sample = _dompc.Sample(
-                self._time, answer.parameters(), answer.u, z, np.nan, solution.x, solution.lam
-            )
-            _dompc.record(problem.mpc, problem.layout, sample)
-        self._guess, self._u_prev = problem.shifted(solution), answer.u
-        self._memory = problem.remember(solution, answer.parameters())
-        self._time += problem.dt
-        self._prepared, self._answered = None, False
+        if self._answered and answer is not None and answer.u is not None:
+            solution, p = self._solution(answer), self._parameters()
+            if self._nmpc is None:
+                z = problem.first_algebraic(solution)
+                sample = _dompc.Sample(self._time, p, answer.u, z, np.nan, solution.x, solution.lam)
+                _dompc.record(problem.mpc, problem.layout, sample)
+            self._guess, self._u_prev = problem.shifted(solution), answer.u
+            self._memory, self._answered = problem.remember(solution, p), False
+            self._time += problem.dt
+            self._background.discard()
+        if applied is not None:
+            self._u_prev = applied
 
-    def _look_ahead(self, x: Array, p: Array) -> None:
-        """Prepare for where the model goes from the state `x` under the input just applied."""
-        problem, u = self._problem, self._u_prev
+    def _update_all(self, x: Array) -> Array:
+        """Update for a state and for whatever else has changed; solve first if need be."""
+        problem = self._problem
+        problem.refresh()
+        if self._background.empty or problem.solver.bounds is not self._bounds:
+            self._launch(lambda: x, here=True)
+            self._bounds = None  # Should it have failed, the next call must solve again.
+            self._raise_failure()
+            self._bounds = problem.solver.bounds
+        p = problem.parameters(self._time, x, self._u_prev, self._memory)
+        return self._respond(p[self._columns], lambda prepared: problem.recalled(p, prepared))
+
+    def _look_ahead(self, p: Array) -> None:
+        """Prepare for where the model goes from the state in `p`, under the input just applied."""
+        problem, u, x = self._problem, self._u_prev, p[self._problem.layout.x0]
         z = self._z0 if self._guess is None else problem.first_algebraic(self._guess)
         q = problem.present(p)
         # The user's forecast may end here. If another sample follows, it will raise the error.
         with contextlib.suppress(Exception):
-            self._launch(lambda: problem.model.step(x, u, z, q, problem.dt)[0], self._worker)
+            self._launch(lambda: problem.model.step(x, u, z, q, problem.dt)[0], here=False)
 
     def make_step(self, x: ArrayLike, *, u_prev: ArrayLike | None = None) -> Array:
         """Update for a state, then predict the next one with the model and prepare for it.
@@ -406,25 +392,11 @@ class AdvancedStepMPC(Controller):
         ndarray, shape (n_u, 1)
             The input to apply.
         """
-        problem = self._problem
-        state = problem.model.x.reading(x, "The state")
-        applied = None if u_prev is None else problem.model.u.vector(u_prev, "u_prev")
-        self._finish_sample()
-        if applied is not None:
-            self._u_prev = applied
-        problem.refresh()
-        if (
-            self._prepared is None and self._job is None
-        ) or problem.solver.bounds is not self._bounds:
-            self._launch(lambda: state, None)
-            if self._prepared is not None and isinstance(self._prepared.failure, Failure):
-                failure, self._prepared = self._prepared.failure, None
-                self.status = failure.status
-                raise problem.diagnosis.error(failure, self._time)
-        p = problem.parameters(self._time, state, self._u_prev, self._memory)
-        u = self._respond(state, lambda prepared: problem.recalled(p, prepared))
-        self._finish_sample()
-        self._look_ahead(state, p)
+        state = self._problem.model.x.reading(x, "The state")
+        self._open(u_prev)
+        u = self._update_all(state)
+        self._open()
+        self._look_ahead(self._parameters())
         return u
 
     def hold(self) -> Array:
@@ -432,18 +404,18 @@ class AdvancedStepMPC(Controller):
 
         After an update that raised, this also prepares the next sample from that update's state.
         """
-        self._finish_sample()
-        answer, problem = self._answer, self._problem
-        failed = answer is not None and answer.u is None
-        if failed and answer is not None:
-            p = problem.parameters(self._time, answer.x, self._u_prev)
+        self._open()
+        answer, problem, p = self._answer, self._problem, None
+        if answer is not None and answer.u is None:
+            x = answer.values[problem.layout.x0]
+            p = problem.parameters(self._time, x, self._u_prev)
         guess = self._guess
         self._memory = problem.remember_holding(self._time, self._u_prev, self._memory, guess)
         self._forget()
         self._guess, self.status = guess, "held"
         self._time += problem.dt
-        if failed and answer is not None:
-            self._look_ahead(answer.x, p)
+        if p is not None:
+            self._look_ahead(p)
         return self._u_prev[:, None].copy()
 
     @property
@@ -463,7 +435,7 @@ class AdvancedStepMPC(Controller):
         if answer is None or answer.u is None:
             raise RuntimeError("There is no plan: the last update failed, or none was made.")
         time = self._time if self._answered else self._time - self._problem.dt
-        return self._problem.plan(time, self._solution(answer), answer.parameters())
+        return self._problem.plan(time, self._solution(answer), self._parameters())
 
     @property
     def gain(self) -> Array:
@@ -471,10 +443,5 @@ class AdvancedStepMPC(Controller):
 
         It has shape (n_u, n_x) and the model's own units. Where an LQR gives ``u = -K x`` it is -K.
         """
-        prepared = self._collect(None)
-        assert prepared is not None
-        if prepared.predictor is None:
-            status = getattr(prepared.failure, "status", "")
-            message = f"There is no gain: the background solve failed with status {status}."
-            raise SolveError(message, status, self._time)
-        return self._u_scale[:, None] * self._policy.gain(prepared.predictor)
+        gain = self._policy.gain(self._background.predictor(self._time))
+        return self._u_scale[:, None] * gain[:, self._problem.layout.x0]

@@ -1,4 +1,6 @@
+import contextlib
 import pickle
+import signal
 
 import numpy as np
 import pytest
@@ -98,6 +100,49 @@ def test_estimator_gets_measurements_and_the_input_before_them():
     assert_allclose(optional.estimates["x"], optional.measurements["gauge"] / 2)
     with pytest.raises(TypeError, match="Wrap it"):
         pm.simulate(nmpc, model, steps=5, estimator=lambda y, u, q, r: y)
+
+
+def test_own_estimators_are_reset_matched_by_name_and_recorded():
+    plant, noise = tanks(), {"process_covariance": 1e-4, "measurement_covariance": 1e-4}
+    ekf = pm.EKF(plant, dt=0.5, estimate={"valve": 0.1}, **noise)
+    options = {"steps": 30, "estimator": ekf, "noise": 1e-3, "disturbances": {"valve": 0.8}}
+    first, second = (pm.simulate(lambda x: 2 - x[1], plant, **options) for _ in range(2))
+    assert_array_equal(first.u, second.u)
+    assert_allclose(first["pump"], 2 - first.estimates["lower"])
+    assert (first.t[1], first.estimates["valve"][-1]) == (0.5, pytest.approx(0.8, abs=0.01))
+    with pytest.raises(ValueError, match="sample times differ"):
+        pm.simulate(lambda x: 1, plant, dt=1, **options)
+
+
+def test_dropout_loses_measurements_and_leaves_the_noise_alone():
+    def run(**options):
+        blind = {"estimator": lambda y: [1, 1], "noise": 0.1, "dt": 1, "steps": 200}
+        return pm.simulate(lambda x: 1, tanks("discrete"), **blind | options).measurements
+
+    whole, patchy = run(), run(dropout={"upper": 0.25, "lower": {3: 1, 5: 0}})
+    kept = np.isfinite(patchy["upper"])
+    assert kept.mean() == pytest.approx(0.75, abs=0.1)
+    assert_array_equal(patchy["upper"][kept], whole["upper"][kept])
+    assert np.flatnonzero(np.isnan(patchy["lower"])).tolist() == [3, 4]
+    with pytest.raises(ValueError, match="from 0 to 1"):
+        run(dropout=2)
+    with pytest.raises(ValueError, match="needs an estimator"):
+        run(dropout=0.1, estimator=None)
+
+
+def test_an_interruption_that_a_solver_swallows_still_stops_the_run():
+    def law(x):
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        return 1
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt) as caught:
+            pm.simulate(law, tanks("discrete"), steps=5)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert len(caught.value.result.u) == 1
 
 
 def test_takes_do_mpcs_estimators():

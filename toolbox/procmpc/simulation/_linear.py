@@ -112,10 +112,6 @@ class LinearWiring:
         sampled = self._plant.sample(delay)
         return LinearProcess(sampled, added if disturbances else None, start, self.dt)
 
-    def check_estimate(self, y: Any, time: float) -> Array:
-        """Return the estimator's answer as a checked vector."""
-        return _checks.vector(y, self.states.names, f"The estimate at t = {time:g}")
-
     def check_input(self, u: Any, time: float) -> Array:
         """Return the controller's answer as a checked vector."""
         return self.model.u.reading(u, f"The input at t = {time:g}")

@@ -130,10 +130,6 @@ class Wiring:
         same = self._problem and self._problem.model.z.names == model.z.names
         return x, u, controller._z0 if same else np.zeros(len(model.z))
 
-    def check_estimate(self, x: Any, time: float) -> Array:
-        """Return the estimator's answer as a checked vector."""
-        return _checks.vector(x, self.states.names, f"The estimate at t = {time:g}")
-
     def check_input(self, u: Any, time: float) -> Array:
         """Return the controller's answer as a checked vector in the plant's order."""
         return _checks.vector(u, self._inputs.names, f"The input at t = {time:g}")[self._to_plant]

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from time import perf_counter
 from typing import Any
 
@@ -17,6 +16,9 @@ from procmpc.cascade._foreign import is_linear
 from procmpc.cascade.linear_mpc import LinearMPC
 from procmpc.control._controller import Controller
 from procmpc.errors import SolveError
+from procmpc.estimation._estimator import Estimator
+from procmpc.simulation._cases import interruptible
+from procmpc.simulation._feedback import Feedback, estimator_of
 from procmpc.simulation._linear import LinearWiring
 from procmpc.simulation.result import Result
 
@@ -35,6 +37,7 @@ def simulate(
     process_noise: float | Mapping[str, ArrayLike] | None = None,
     seed: int = 0,
     estimator: Any = None,
+    dropout: float | Mapping[str, Any] | None = None,
     delay: float = 0.0,
     on_failure: str = "raise",
     keep_plans: bool = False,
@@ -44,7 +47,7 @@ def simulate(
 
     Parameters
     ----------
-    controller : NMPC, AdvancedStepMPC, LinearMPC, Cascade, do_mpc.controller.MPC or callable
+    controller : NMPC, AdvancedStepMPC, OffsetFree, LinearMPC, Cascade, do-mpc MPC or callable
         procmpc's controllers are reset first, so a run can be repeated. Anything else carries on
         from where it is: a do-mpc controller, any object with ``make_step(x)``, or a function of x.
     plant : Plant, do_mpc.model.Model, TransferMatrix or another linear model
@@ -58,7 +61,7 @@ def simulate(
         The starting state (by default the plant's, or else the controller's), and the input in
         force before the start (by default the controller's, or else the plant's).
     dt : float, optional
-        The sample time, for a controller that has none of its own.
+        The sample time, where neither the controller nor the estimator has one.
     disturbances : dict, optional
         For some of the plant's parameters a number, a schedule ``{time: value}`` or a function of
         time. They are read at each sample and held. The controller is not told. For a linear
@@ -73,10 +76,14 @@ def simulate(
         The standard deviation of a Gaussian jump in each state at the end of each sample.
     seed : int
         The same seed gives the same noise, whatever the controller and the length of the run.
-    estimator : object or callable, optional
-        Its ``make_step(y)`` or ``make_step(y, u)`` turns the measurements at each sample, and the
-        input that was in force before it, into the controller's state. Both come as columns, and
-        u is passed only if a second argument is required.
+    estimator : EKF, MHE, AdvancedStepMHE, object or callable, optional
+        Turns the measurements at each sample, and the input that was in force before it, into the
+        controller's state. procmpc's are reset first. Anything else is called as ``make_step(y)``
+        or ``make_step(y, u)``, with columns; u is passed only if a second argument is required.
+        An `OffsetFree` controller has its own.
+    dropout : float or dict, optional
+        The chance that a measurement is lost, and reaches the estimator as NaN. By name it may also
+        be a schedule or a function of time, where 1 is an outage.
     delay : float
         The computational delay: the time from a measurement until its input reaches the plant.
     on_failure : {"raise", "hold"}
@@ -103,26 +110,23 @@ def simulate(
     control = controller if isinstance(controller, Controller) else _adapted(controller)
     if keep_plans and not hasattr(type(control), "plan"):
         raise ValueError("keep_plans needs one of procmpc's predictive controllers.")
+    estimator = estimator_of(control, estimator)
+    if dt is None and control._problem is None and isinstance(estimator, Estimator):
+        dt = estimator.dt
     wiring = _wire(control, plant, dt, estimated=estimator is not None)
     process = wiring.process(_checks.mapping(disturbances, "disturbances"), x0, u0, delay)
-    model, sensors, before = wiring.model, wiring.sensors, process.u
-    deviation = sensors.spread(noise, "noise", 0.0)
+    model, before = wiring.model, process.u
     slip = model.u.spread(input_noise, "input_noise", 0.0)
     jump = model.x.spread(process_noise, "process_noise", 0.0)
-    estimate = None if estimator is None else _estimator(estimator)
-    sensor_noise, plant_noise, valve_noise = np.random.default_rng(seed).spawn(3)
+    sensor_noise, plant_noise, valve_noise, losses = np.random.default_rng(seed).spawn(4)
+    feedback = Feedback(wiring, control, estimator, noise, dropout, [sensor_noise, losses])
 
     t = control.time + wiring.dt * np.arange(steps + 1)
     states, rows = [process.x], list[dict[str, Any]]()
 
     def step(time: float) -> bool:
         process.begin(time)
-        y = process.x if estimate is None else process.measure()
-        y = y + deviation * sensor_noise.standard_normal(len(y))
-        if estimate is None:
-            x = y[wiring.to_states]
-        else:
-            x = wiring.check_estimate(estimate(y, process.u), time)
+        y, x = feedback.read(process, time)
         if control.finished(x):
             return False
         started = perf_counter()
@@ -138,7 +142,8 @@ def simulate(
         kick = jump * plant_noise.standard_normal(len(jump))
         process.advance(u, slip * valve_noise.standard_normal(len(slip)), kick)
         aims, cost = wiring.score(time, signals)
-        row = {"signals": signals, "q": process.q, "y": y, "x": x, "aims": aims, "cost": cost}
+        row = {"signals": signals, "q": process.q, "y": y, "aims": aims, "cost": cost}
+        row["estimates"] = feedback.record(x)
         plan = getattr(control, "plan", None) if keep_plans and control.status != "held" else None
         bias = getattr(control, "bias", ())
         rows.append(row | {"status": status, "seconds": seconds, "plan": plan, "bias": bias})
@@ -163,10 +168,10 @@ def simulate(
             delay=delay,
             outputs={name: values for name, values in signals.items() if name not in own},
             parameters=table("q", model.parameters),
-            measurements=table("y", sensors),
-            estimates={} if estimate is None else table("x", wiring.states),
+            measurements=table("y", wiring.sensors),
+            estimates=table("estimates", feedback.estimated),
             setpoints=table("aims", wiring.tracked),
-            bias=table("bias", wiring.biased),
+            bias=table("bias", feedback.biased),
             stage_cost=np.array([row["cost"] for row in rows]),
             status=tuple(row["status"] for row in rows),
             seconds=np.array([row["seconds"] for row in rows]),
@@ -178,8 +183,9 @@ def simulate(
     try:
         times = t[:-1].tolist()
         for time in _progress.progress(times, total=steps, label="Closed loop", show=progress):
-            if not step(time):
-                break
+            with interruptible():
+                if not step(time):
+                    break
     except (Exception, KeyboardInterrupt) as error:
         if isinstance(error, SolveError) and error.time is None:
             error.time = float(t[len(rows)])
@@ -202,28 +208,3 @@ def _wire(control: Controller, plant: Any, dt: float | None, *, estimated: bool)
     from procmpc.simulation._wiring import Wiring
 
     return Wiring(control, plant, dt, estimated=estimated)
-
-
-def _estimator(estimator: Any) -> Callable[[Array, Array], Any]:
-    """Return an estimator as a function of the measurement and the last input."""
-    method = getattr(estimator, "make_step", estimator)
-    if not callable(method):
-        raise TypeError("estimator must have a make_step method or be a function.")
-    arguments = inspect.signature(method).parameters.values()
-    positional = [a for a in arguments if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)]
-    needed = [a.name for a in positional if a.default is a.empty]
-    if len(needed) > 2:
-        raise TypeError(
-            f"The estimator needs {', '.join(needed)}, and the loop passes only y and u. Wrap it, "
-            "as in lambda y, u: ekf.make_step(y, u, Q, R)."
-        )
-
-    def estimate(y: Array, u: Array) -> Any:
-        x = method(*(y[:, None].copy(), u[:, None].copy())[: max(len(needed), 1)])
-        stats = getattr(estimator, "solver_stats", {})
-        if not stats.get("success", True):  # do-mpc's MHE returns an estimate whatever happened.
-            status = stats["return_status"]
-            raise SolveError(f"The estimator's solve failed with status {status}.", status)
-        return x
-
-    return estimate

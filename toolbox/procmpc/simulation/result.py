@@ -46,9 +46,12 @@ class Result:
     parameters : dict
         The plant's parameters, disturbances included.
     measurements, estimates, setpoints : dict
-        What was measured, what the estimator made of it, and what the controller aimed at.
+        What was measured (NaN where it was lost), what the estimator made of it, and what the
+        controller aimed at. The estimates include parameters, and an `OffsetFree` controller's
+        state disturbances as ``"<state> disturbance"``.
     bias : dict
-        By output, a `LinearMPC`'s disturbance estimate, or the bias that a `Cascade`'s LP last had.
+        By output, the disturbance that a `LinearMPC` or `OffsetFree` adds to it, or the bias that a
+        `Cascade`'s LP last had.
     stage_cost : ndarray
         The controller's stage cost at the true state, tracking terms included and move and slack
         penalties not, plus the integral of its economic cost up to the next sample, undiscounted.

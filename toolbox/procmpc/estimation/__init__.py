@@ -1,0 +1,1 @@
+"""State estimation, and the corrections that make NMPC offset-free."""

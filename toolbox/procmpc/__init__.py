@@ -31,8 +31,12 @@ if TYPE_CHECKING:
     from procmpc.data.step_test import read_step_test
     from procmpc.data.target_sheet import read_target_lp
     from procmpc.errors import SolveError
+    from procmpc.estimation.ekf import EKF
+    from procmpc.estimation.mhe import MHE
+    from procmpc.estimation.offset_free import OffsetFree
     from procmpc.plants.plant import Plant
     from procmpc.sensitivity.advanced_step import AdvancedStepMPC
+    from procmpc.sensitivity.advanced_step_mhe import AdvancedStepMHE
     from procmpc.sensitivity.parametric import ParametricNLP
     from procmpc.simulation.loop import simulate
     from procmpc.simulation.result import Result
@@ -45,10 +49,14 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "EKF",
+    "MHE",
     "NMPC",
+    "AdvancedStepMHE",
     "AdvancedStepMPC",
     "Cascade",
     "LinearMPC",
+    "OffsetFree",
     "ParametricNLP",
     "Plant",
     "Result",
@@ -83,10 +91,14 @@ __all__ = [
 ]
 
 _HOMES = {
+    "AdvancedStepMHE": "sensitivity.advanced_step_mhe",
     "AdvancedStepMPC": "sensitivity.advanced_step",
     "Cascade": "cascade.controller",
+    "EKF": "estimation.ekf",
     "LinearMPC": "cascade.linear_mpc",
+    "MHE": "estimation.mhe",
     "NMPC": "control.nmpc",
+    "OffsetFree": "estimation.offset_free",
     "ParametricNLP": "sensitivity.parametric",
     "Plant": "plants.plant",
     "Result": "simulation.result",

@@ -4,6 +4,7 @@ from procmpc.plants._air_separation import air_separation
 from procmpc.plants._column import column
 from procmpc.plants._double_tank import double_tank
 from procmpc.plants._drone import drone
+from procmpc.plants._gas_reactor import gas_reactor
 from procmpc.plants._grimm import grimm
 from procmpc.plants._hicks_ray import hicks_ray
 from procmpc.plants._polymerisation import polymerisation
@@ -15,6 +16,7 @@ __all__ = [
     "column",
     "double_tank",
     "drone",
+    "gas_reactor",
     "grimm",
     "hicks_ray",
     "polymerisation",

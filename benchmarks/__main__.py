@@ -7,7 +7,15 @@ import platform
 import sys
 from importlib.metadata import version
 
-SUITES = ("advanced_step", "differentiator", "horizon", "linear_mpc", "structure", "target_lp")
+SUITES = (
+    "advanced_step",
+    "differentiator",
+    "horizon",
+    "linear_mpc",
+    "output_feedback",
+    "structure",
+    "target_lp",
+)
 
 
 def main() -> None:

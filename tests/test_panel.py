@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from procmpc import SolveError
-from procmpc._progress import QUIET
+from procmpc._progress import QUIET, progress
 from procmpc.views import Choice, Panel, Slider, Ticks, View
 
 
@@ -219,3 +219,25 @@ def test_tick_boxes_and_their_value_follow_each_other():
         panel.set(names="a")
     with pytest.raises(ValueError, match="own name"):
         Ticks("Inputs", ["a", "a"])
+
+
+def test_long_work_waits_for_the_button_and_moves_a_bar():
+    seen = []
+
+    def compute(n):
+        for _ in progress(range(4), total=4, label=""):
+            list(progress(range(3), total=3, label="inner"))
+            seen.append(slow._screen.bar.value)
+        return n
+
+    slow = Panel(
+        lambda n: n, Ramp(), title="", controls={"n": Slider("N", 1, 5, value=1)}, button=True
+    )
+    slow.compute = compute
+    slow.widgets["n"].value = 3
+    assert (slow.result, dimmed(slow), seen) == (1, True, [])
+    slow._screen.run.click()
+    assert (slow.result, dimmed(slow)) == (3, False)
+    assert seen == pytest.approx([0, 0.25, 0.5, 0.75], abs=0.011)
+    slow.widgets["n"].value = 1  # What is in the cache needs no button.
+    assert (slow.result, dimmed(slow)) == (1, False)

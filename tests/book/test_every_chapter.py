@@ -83,6 +83,7 @@ def test_panels_work_at_their_defaults_and_extremes(path, chapter):
             for end in map(control._position, control.extremes):
                 try:
                     widget.value = end
+                    panel.set()  # As a Run button would.
                     assert panel.error is None, repr(panel)
                     assert limits(panel) == steady, f"The axes moved: {panel!r}"
                     changed = panel.png != default

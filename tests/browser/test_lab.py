@@ -41,6 +41,9 @@ def test_moving_a_slider_changes_the_picture(notebook, page, path):
         before = image.get_attribute("src")
         at_top = handle.get_attribute("aria-valuenow") == handle.get_attribute("aria-valuemax")
         handle.press("ArrowLeft" if at_top else "ArrowRight")
+        if (run := panel.get_by_role("button", name="Run", exact=True)).count():
+            expect(panel).to_contain_text("Press Run")
+            run.click()
         expect(image).not_to_have_attribute("src", before)
         expect(panel).not_to_contain_text("computing…")
         if folder := os.environ.get("PROCMPC_SCREENSHOTS"):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -11,6 +11,9 @@ T = TypeVar("T")
 
 QUIET: ContextVar[bool] = ContextVar("QUIET", default=False)
 """While true no bar appears, whatever `progress` is asked. A slider panel sets it."""
+
+WATCHER: ContextVar[Callable[[float], None] | None] = ContextVar("WATCHER", default=None)
+"""Told what share of the outermost piece of work is done. A slider panel draws its own bar."""
 
 _PATIENCE = 2.0  # seconds before a bar appears unasked
 
@@ -38,6 +41,15 @@ def progress(
     """
     if show is not None and not isinstance(show, bool):
         raise TypeError(f"progress must be True, False or None, not {show!r}.")
+    if watcher := WATCHER.get():
+        WATCHER.set(None)
+        try:
+            for done, item in enumerate(iterable):
+                watcher(done / max(total, 1))
+                yield item
+        finally:
+            WATCHER.set(watcher)
+        return
     if show is False or QUIET.get():
         yield from iterable
         return

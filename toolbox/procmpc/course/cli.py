@@ -34,6 +34,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
             lab(options.folder, flags)
             return 0
+        if options.command == "export":
+            from procmpc.course._export import export
+
+            export(options.folder)
+            return 0
         from procmpc.course._refresh import refresh
 
         return 0 if refresh(options.notebooks) else 1
@@ -64,6 +69,12 @@ def _parser() -> argparse.ArgumentParser:
         metavar="FOLDER",
         help=f"where your copy lives (default: {_FOLDER})",
     )
+    export = commands.add_parser(
+        "export",
+        help="write a student edition, without the worked solutions",
+        description="Write the book and its data without the worked solutions. The checks stay.",
+    )
+    export.add_argument("folder", type=Path, metavar="FOLDER", help="a new or empty folder")
     refresh = commands.add_parser(
         "refresh",
         help="run notebooks again and save them clean",

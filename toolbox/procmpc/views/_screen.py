@@ -75,7 +75,7 @@ class TickBoxes(ipywidgets.HBox):
 class Screen:
     """A title, sliders, a picture and the words around it. It computes nothing."""
 
-    def __init__(self, title: str, controls: Mapping[str, Control]) -> None:
+    def __init__(self, title: str, controls: Mapping[str, Control], *, button: bool) -> None:
         self.sliders = {
             name: control._widget(
                 **_described(control.label),
@@ -94,13 +94,21 @@ class Screen:
             tooltip="Put every control back to its default",
             layout={"width": "auto", "flex": "none"},
         )
+        self.run = ipywidgets.Button(
+            description="Run",
+            button_style="primary",
+            tooltip="Compute for these settings",
+            layout={"width": "auto", "flex": "none"},
+        )
+        self.bar = ipywidgets.FloatProgress(max=1, layout={"width": "9em", "visibility": "hidden"})
         self.error = ipywidgets.HTML()
         self.image = ipywidgets.Image(format="png")
         self.reading = ipywidgets.HTML()
         self.box = ipywidgets.VBox(
             [
                 ipywidgets.HBox(
-                    [heading, self.status, self.reset], layout={"align_items": "center"}
+                    [heading, self.status, *[self.bar, self.run] * button, self.reset],
+                    layout={"align_items": "center"},
                 ),
                 ipywidgets.HBox(list(self.sliders.values()), layout={"flex_flow": "row wrap"}),
                 self.error,
@@ -112,6 +120,11 @@ class Screen:
     def show_busy(self, busy: bool) -> None:
         """Say whether work is under way."""
         self.status.value = "computing…" if busy else ""
+        self.bar.value, self.bar.layout.visibility = 0, "visible" if busy else "hidden"
+
+    def show_progress(self, share: float) -> None:
+        """Move the bar, in steps that are worth a message to the browser."""
+        self.bar.value = round(share * 50) / 50
 
     def show(self, png: bytes, reading: str, error: str, *, stale: bool) -> None:
         """Show a picture, dimmed if it belongs to other settings, with its reading or error."""

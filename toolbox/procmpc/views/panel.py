@@ -35,6 +35,9 @@ class Panel:
         The heading, which is also the caption in a saved notebook.
     controls : dict of str to Slider, Choice or Ticks
         The controls, by the keyword that each feeds.
+    button : bool
+        For work that takes seconds: a move then dims the picture and waits for a Run button, and
+        a bar shows the progress of each closed loop or sweep.
     cache : int
         How many results and pictures to keep. The least recently seen goes first.
 
@@ -59,13 +62,14 @@ class Panel:
         *,
         title: str,
         controls: Mapping[str, Control],
+        button: bool = False,
         cache: int = 32,
     ) -> None:
         from procmpc.views._screen import Screen  # ipywidgets loads only when a panel is made
 
         self.controls: dict[str, Control] = _checks.mapping(controls, "controls")
         _check_arguments(compute, view, title, self.controls)
-        self.compute, self.view, self.title = compute, view, title
+        self.compute, self.view, self.title, self.button = compute, view, title, bool(button)
         self.result: Any = None
         self.png = b""
         self.reading = ""
@@ -73,11 +77,12 @@ class Panel:
         self._capacity = _checks.count(cache, "cache")
         self._frames: OrderedDict[tuple[Any, ...], _Frame] = OrderedDict()
         self._setting = False
-        self._screen = Screen(title, self.controls)
+        self._screen = Screen(title, self.controls, button=self.button)
         self.widgets: dict[str, Any] = self._screen.sliders
         for widget in self.widgets.values():
             widget.observe(self._moved, "value")
         self._screen.reset.on_click(lambda _: self.reset())
+        self._screen.run.on_click(lambda _: self._update())
         self._update()
 
     @property
@@ -113,12 +118,17 @@ class Panel:
         return {name: self.controls[name]._tidy(w.value) for name, w in self.widgets.items()}
 
     def _moved(self, _change: Any) -> None:
-        if not self._setting:
+        if self._setting:
+            return
+        if self.button and tuple(self._positions().values()) not in self._frames:
+            self._screen.show(self.png, "Press Run to compute these settings.", "", stale=True)
+        else:
             self._update()
 
     def _update(self) -> None:
         self._screen.show_busy(True)
         quiet = _progress.QUIET.set(True)
+        watcher = _progress.WATCHER.set(self._screen.show_progress if self.button else None)
         try:
             self._show(self._frame(), None)
         except Exception as error:  # JupyterLab would hide it in the log console
@@ -128,6 +138,7 @@ class Panel:
             raise
         finally:
             _progress.QUIET.reset(quiet)
+            _progress.WATCHER.reset(watcher)
             self._screen.show_busy(False)
 
     def _frame(self) -> _Frame:

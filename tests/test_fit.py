@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, signal
 
 import procmpc as pm
+from procmpc.course import oven
 
 GAIN, TAU = np.array([[2.0, -0.8], [0.7, 1.5]]), np.array([[40.0, 25.0], [70.0, 15.0]])
 DELAY = np.array([[6.3, 14.0], [21.5, 2.4]])
@@ -174,6 +175,14 @@ def test_what_the_log_cannot_determine_is_pointed_out(change, words, parameter):
         model = fit(generated(noise=0.05, **change), outputs="y")
     assert not model.to_pandas().identified["y", "b", parameter]
     assert words in repr(model)
+
+
+def test_the_gain_of_a_response_that_was_cut_short_is_not_trusted():
+    with pytest.warns(UserWarning, match="far from settled"):
+        table = fit(oven.step_test().loc[:400], ["Burner 1", "Burner 2"], ["Zone 1"]).to_pandas()
+    gain = table.loc["Zone 1", "Burner 2", "gain"]
+    assert gain.low < oven.PLANT.gain[0, 1] < gain.high
+    assert not gain.identified
 
 
 def test_a_constant_output():

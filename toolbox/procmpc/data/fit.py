@@ -263,12 +263,13 @@ def _element(
             "No effect of {u} on {y} stands out from the noise, so its parameters are not "
             "identifiable. Make larger moves, or if there is none give zero=[({u}, {y})]."
         )
-    elif tau > problem.t[-1] - problem.inputs[j].times[0]:
+    elif max(tau, taus[1] * (tau > step)) > problem.t[-1] - problem.inputs[j].times[0] - delay:
         sure[:2] = False, False
-        if log_tau > problem.limits[1][0] - 0.01:
-            gains[int(gain > 0)], taus[1] = np.copysign(np.inf, gain), np.inf
+        taus[1] = np.inf if log_tau > problem.limits[1][0] - 0.01 else taus[1]
+        far = gain * taus[1] / tau  # The same first slope, with the longest lag.
+        gains = [min(gains[0], far), max(gains[1], far)]
         note = (
-            "{y} is far from settled after the moves of {u}, so the gain and tau are not "
+            "{y} may be far from settled after the moves of {u}, so the gain and tau are not "
             "identifiable, only their ratio. Test for longer. An integrating output never settles."
         )
     elif tau < step / 2:

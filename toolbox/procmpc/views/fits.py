@@ -26,7 +26,7 @@ def _narrow(name: str, units: Mapping[str, str]) -> str:
 
 def plot_fit(model: FittedModel, axes: Any) -> Any:
     """Do the work of `FittedModel.plot`."""
-    heights = [1.5, 0.7] * len(model.outputs) + [0.9] * len(model.inputs)
+    heights = [1.5, 0.7] * len(model.outputs) + [1.1] * len(model.inputs)
     every = -(-len(model.log) // _MOST_POINTS)
     log, fitted = model.log.iloc[::every], model.fitted.iloc[::every]
     with styled():

@@ -14,6 +14,7 @@ SUITES = (
     "linear_mpc",
     "output_feedback",
     "structure",
+    "reading",
     "target_lp",
 )
 

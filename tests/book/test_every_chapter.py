@@ -11,6 +11,7 @@ import pytest
 from procmpc.course import _saved
 from procmpc.course.exercises import verdict
 from procmpc.views import Panel
+from procmpc.views.upload import LogUpload
 
 FOLDER = Path(__file__).resolve().parents[2] / "notebooks"
 NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
@@ -71,6 +72,7 @@ def test_panels_work_at_their_defaults_and_extremes(path, chapter):
         for cell in read(path).cells
         for output in cell.get("outputs", [])
     )
+    shown -= sum(isinstance(value, LogUpload) for value in chapter(number_of(path)).values())
     assert len(panels) >= shown, "Give each panel a name of its own, or it goes untested."
     for panel in sorted(panels, key=lambda panel: panel.title):
         panel.reset()

@@ -1,8 +1,12 @@
 """Views, pictures and the book's style."""
 
+import io
+
 import matplotlib as mpl
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+from matplotlib.image import imread
 
 from procmpc.views import COLORS, View, picture, styled
 
@@ -75,3 +79,17 @@ def test_bad_arguments_are_named():
         view.line(view.axes[0], "a", [0, 1], [0])
     with pytest.raises(TypeError, match="Figure"):
         picture(view.axes[0], "Figure 1")
+
+
+def test_a_quick_redraw_has_the_pixels_of_a_full_one():
+    class Relabelled(View):
+        def draw(self, result):
+            slope, label = result
+            self.line(self.axes[0], "ramp", [0, 1], [0, slope])
+            self.axes[0].set(title=f"slope {slope}", xlabel=label)
+
+    view = Relabelled(size=(3, 2))
+    for result in ((2, "time"), (1, "time"), (1, "distance")):
+        quick = view.render(result)._snapshot()
+        pixels = [imread(io.BytesIO(png)) for png in (quick, picture(view.figure, "").png)]
+        assert np.array_equal(*pixels)

@@ -17,6 +17,7 @@ from matplotlib.text import Text
 from numpy.typing import ArrayLike
 
 from procmpc import _checks
+from procmpc.views._backdrop import Backdrop
 from procmpc.views.style import styled
 
 
@@ -110,6 +111,7 @@ class View(metaclass=_BuiltInStyle):
         FigureCanvasAgg(self.figure)
         self.axes: list[Axes] = list(self.figure.subplots(*shape, squeeze=False, **subplots).flat)
         self.reading = ""
+        self._backdrop = Backdrop(self.figure)
         self._lines: dict[tuple[Axes, Hashable], Line2D] = {}
         self._texts: dict[tuple[Axes, Hashable], Text] = {}
 
@@ -203,10 +205,9 @@ class View(metaclass=_BuiltInStyle):
         return self
 
     def _snapshot(self) -> bytes:
-        """Return the PNG and keep its layout, which halves the time of the next."""
-        png = _png(self.figure)
-        self.figure.set_layout_engine(None)
-        return png
+        """Return the PNG, and keep the layout and the axes for the next."""
+        with styled():
+            return self._backdrop.png()
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
         text = f"{self!r}\n{self.reading}".strip()

@@ -13,6 +13,7 @@ SUITES = (
     "horizon",
     "linear_mpc",
     "output_feedback",
+    "panels",
     "structure",
     "reading",
     "target_lp",

@@ -7,15 +7,16 @@ scenario and one for each constraint, however many parameters there are.
 
 from __future__ import annotations
 
-from collections import defaultdict
 from typing import TYPE_CHECKING, Any
 
+import casadi as ca
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from procmpc import _checks
-from procmpc._checks import Array, Indices
+from procmpc._checks import Array, Indices, Mask
+from procmpc._compiled import triplet
 from procmpc.control._terms import Constraints, Vocabulary
 from procmpc.sensitivity._newton import Iterate
 
@@ -25,6 +26,22 @@ if TYPE_CHECKING:
 _STEP = 1e-5  # Of each range, for the differences. Little but their signs matters.
 _ENOUGH = 0.999  # A scenario that is this bad, as a share of the worst, stands in for the worst.
 _NEAR = 0.5  # A constraint is at risk where the parameters can use up this share of its margin.
+_SOON = 1  # The last step whose other points may claim a spare scenario.
+
+
+def _reached(words: Vocabulary, columns: Indices, values: Any) -> Mask:
+    """Tell which values some constant parameters can change, at once or through the dynamics."""
+    model, (x, u, z, tvp, p) = words.dynamics, words.symbols
+    point, n_x, n_z = (x, u, z, ca.vertcat(tvp, p)), len(model.x), len(model.z)
+    outputs = ca.vertcat(model.rhs(*point), model.residual(*point), values)
+    rows, causes = triplet(ca.jacobian_sparsity(outputs, ca.vertcat(x, z, p)))
+    changed = np.isin(np.arange(n_x + n_z + len(model.p)), n_x + n_z + columns)
+    while True:
+        hit, before = np.isin(np.arange(outputs.numel()), rows[changed[causes]]), changed.sum()
+        changed[:n_x] = hit[:n_x]
+        changed[n_x : n_x + n_z] = hit[n_x : n_x + n_z].any()  # They are solved for together.
+        if changed.sum() == before:
+            return hit[n_x + n_z :]
 
 
 class Selection:
@@ -65,13 +82,12 @@ class Selection:
         self.columns: Indices = np.array(list(ranges))
         self._low, self._high = np.array(list(ranges.values())).T
 
-        x, _, z, _, p = words.symbols
-        exposed = np.any([words.depends(limits.values, on) for on in (x, z, p)], axis=0)
+        exposed = _reached(words, self.columns, limits.values)
         sides = np.isfinite([limits.lower, limits.upper]).sum(axis=0) * exposed
         if not sides.any():
             raise ValueError(
-                "uncertainty picks the worst case of each constraint, and none here depends on the "
-                "state or a parameter. Add bounds or constraints, or give scenarios instead."
+                "uncertainty picks the worst case of each constraint, and none here depends on "
+                "those parameters. Add bounds or constraints, or give scenarios instead."
             )
         self._names = {limits.names[i] for i in np.flatnonzero(sides)}
         # A scenario that no constraint has claimed yet lies near the middle, where it does no harm.
@@ -82,19 +98,23 @@ class Selection:
         self.table[1:, self.columns] = self._low + share * (self._high - self._low)
 
     def revise(self, problem: Problem, solution: Iterate, p: Array) -> bool:
-        """Put each constraint's worst corner into `p`, and tell whether any was missing."""
+        """Put each constraint's worst corner into `p`, and tell whether any was missing.
+
+        Constraints often share a corner. The room that this leaves goes to other points at risk.
+        """
         places = problem.layout.p[1:, self.columns]
         middle, half = (self._high + self._low) / 2, (self._high - self._low) / 2
         corners = (p[places] - middle) / half
-        slopes = self._critical(problem, solution, p)
 
         def covering(slope: Array) -> Array:
             return corners @ slope >= _ENOUGH * np.abs(slope).sum()
 
+        first, further = self._critical(problem, solution, p)
+        first.sort(key=lambda slope: not covering(slope).any())
         taken, revised = np.zeros(len(corners), dtype=bool), False
-        for slope in sorted(slopes, key=lambda slope: not covering(slope).any()):
+        for slope in first + further:
             slot = np.lexsort((~taken, ~covering(slope)))[0]
-            if not covering(slope)[slot]:
+            if not (covering(slope)[slot] or taken.all()):
                 # Corners that were the worst before stay for as long as there is room.
                 slot = np.lexsort((np.abs(corners).max(axis=1).round(6), taken))[0]
                 corners[slot], revised = np.where(slope < 0, -1.0, 1.0), True
@@ -102,25 +122,32 @@ class Selection:
             taken[slot] = True
         return revised
 
-    def _critical(self, problem: Problem, solution: Iterate, p: Array) -> list[Array]:
-        """Return, for each constraint, its change over half of each range where it matters most.
+    def _critical(
+        self, problem: Problem, solution: Iterate, p: Array
+    ) -> tuple[list[Array], list[Array]]:
+        """Return the constraints' changes over half of each range: the main ones, then others.
 
-        That is in the earliest step in which it is at risk, because later inputs will be chosen
-        again, and there at the point where it can come out worst.
+        A constraint matters most in the earliest step in which it is at risk, because later inputs
+        will be chosen again, and there at the point where it can come out worst.
         """
         limits, labels = problem.solver._limits_at(solution, p), problem._labels
         values, response = self._response(problem, solution, p)
         slopes = limits.sign[:, None] * response[limits.index]
         margin = np.maximum(limits.sign * (limits.bound - values[limits.index]), 0.0)
-        spread = np.abs(slopes).sum(axis=1)
-        points = defaultdict(list)
+        spread, points = np.abs(slopes).sum(axis=1), []
         for row in np.flatnonzero(spread > 1e-8 * limits.unit).tolist():
             label = labels[limits.index[row]]
             if label.text in self._names and not label.scenario and label.step is not None:
                 step = max(label.step - (label.point < 0), 0)
                 when = step if spread[row] >= _NEAR * margin[row] else np.inf
-                points[label.text, limits.sign[row]].append((when, margin[row] - spread[row], row))
-        return [slopes[min(each)[2]] for each in points.values()]
+                points.append((when, margin[row] - spread[row], row, label.text))
+        first, further = dict[tuple[str, float], Array](), []
+        for when, _, row, name in sorted(points):
+            if (name, limits.sign[row]) not in first:
+                first[name, limits.sign[row]] = slopes[row]
+            elif when <= _SOON:
+                further.append(slopes[row])
+        return list(first.values()), further
 
     def _response(self, problem: Problem, solution: Iterate, p: Array) -> tuple[Array, Array]:
         """Return ``(x, g)``, and how its nominal scenario moves with the inputs held."""

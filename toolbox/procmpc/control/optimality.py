@@ -49,7 +49,7 @@ class Optimality(Table):
         Where LICQ fails, the constraints whose gradients cancel. The model's equations are listed
         only if they cancel without any other constraint.
     opposed : tuple of str
-        Where MFCQ fails, some inequalities that cannot all be moved off at once.
+        Where MFCQ fails, the inequalities that cannot be eased without breaking a constraint.
     multipliers : dict
         For each active inequality, by how much the cost falls when it is widened by one of its own
         units. The collocation points within a step are added up, and the slacks' own bounds are
@@ -143,7 +143,7 @@ def optimality(controller: NMPC) -> Optimality:
     tied = _qualification.dependent(sparse.vstack([equalities, inequalities]))
     stuck, alone = np.zeros(len(index), dtype=bool), np.zeros(len(equal), dtype=bool)
     if tied.any():
-        stuck = _qualification.opposed(equalities, inequalities)
+        stuck = _qualification.opposed(equalities, inequalities) & tied[len(equal) :]
         alone = _qualification.dependent(equalities)
 
     called = {i: names.name(i) for i in equal.tolist()}

@@ -12,7 +12,8 @@ from procmpc._checks import Array, Mask
 from procmpc.errors import SolveError
 from procmpc.sensitivity._derivatives import Derivatives, Linearisation
 
-_SINGULAR = 1e-8  # A singular value, or a margin, below this counts as zero.
+_SINGULAR = 1e-8  # A singular value below this counts as zero.
+_LONGEST = 1e6  # A margin that needs a longer direction than this counts as none.
 
 
 def unit_gradients(derivatives: Derivatives, point: Linearisation) -> Any:
@@ -40,21 +41,20 @@ def dependent(gradients: Any) -> Mask:
 
 
 def opposed(equalities: Any, inequalities: Any) -> Mask:
-    """Tell which inequalities ``g ≤ 0`` leave no direction into the interior; none, under MFCQ.
+    """Tell which inequalities ``g ≤ 0`` no direction can move off; under MFCQ there are none.
 
-    The LP finds the largest margin t with ``∇h d = 0``, ``∇g d ≤ -t`` and ``|d| ≤ 1``. If that is
-    zero, its multipliers pick out inequalities whose gradients cancel with positive weights.
+    The LP maximises the sum of the margins t in ``∇h d = 0``, ``∇g d ≤ -t`` and ``0 ≤ t ≤ 1``.
+    Directions can be added and lengthened, so each margin ends at 1 unless it cannot leave 0.
     """
     (m, n), k = equalities.shape, inequalities.shape[0]
     found = optimize.linprog(
-        np.append(np.zeros(n), -1.0),
-        A_ub=sparse.hstack([inequalities, np.ones((k, 1))]),
+        np.append(np.zeros(n), -np.ones(k)),
+        A_ub=sparse.hstack([inequalities, sparse.eye_array(k)]),
         b_ub=np.zeros(k),
-        A_eq=sparse.hstack([equalities, np.zeros((m, 1))]),
+        A_eq=sparse.hstack([equalities, sparse.csr_array((m, k))]),
         b_eq=np.zeros(m),
-        bounds=(-1, 1),
-        options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+        bounds=[(-_LONGEST, _LONGEST)] * n + [(0, 1)] * k,
     )
     if not found.success:
         raise SolveError(f"The LP that tests MFCQ failed: {found.message}", "LP_Failed")
-    return (np.abs(found.ineqlin.marginals) > 1e-9) & (-found.fun < _SINGULAR)
+    return np.asarray(found.x[n:] < 0.5)

@@ -98,9 +98,9 @@ def test_the_corner_is_selected_anew_along_a_run(wrap):
 
 
 def test_a_re_solve_selects_for_the_measured_state():
-    fast = pm.AdvancedStepMPC(turning()[1], tolerance=1e-9)
-    fast.prepare([0, 2.5])
-    fast._prepared.predictor = None  # As after a failed background solve.
+    fast = pm.AdvancedStepMPC(turning()[1])
+    with pytest.raises(pm.SolveError):
+        fast.prepare([0, 200])
     assert fast.update([0, -2.5])[0, 0] == pytest.approx(0.75)
     assert fast.status == "re-solved"
     assert fast.plan.branches[1].scenario["w"] == -0.1

@@ -1,9 +1,11 @@
 """Sweeps: the table, the seeds, failures, interruptions and every kind of executor."""
 
 import contextlib
+import functools
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -146,6 +148,14 @@ def test_what_cannot_be_pickled_is_refused_with_the_remedy():
     lock = threading.Lock()
     with ThreadPoolExecutor(1) as pool, pytest.raises(TypeError, match="in setup="):
         pm.sweep(lambda a: lock.locked(), {"a": [1]}, executor=pool)
+
+
+def test_a_function_that_the_worker_cannot_import_is_explained(monkeypatch):
+    cached = functools.cache(lambda a: a)
+    cached.__module__, cached.__qualname__ = "__main__", "cached"  # As in a notebook.
+    monkeypatch.setattr(sys.modules["__main__"], "cached", cached, raising=False)
+    with processes(1) as executor, pytest.raises(ImportError, match="use setup="):
+        pm.sweep(lambda a: 2 * cached(a), {"a": [1]}, executor=executor, on_failure="raise")
 
 
 def test_only_the_sweep_shows_a_bar(capsys):

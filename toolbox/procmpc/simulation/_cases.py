@@ -128,6 +128,12 @@ def unpack(data: bytes) -> Any:
 def run_packed(token: str, job: bytes, task: bytes) -> bytes:
     """Run a case in a worker. Each thread keeps its own copy of the latest sweep's job."""
     if getattr(_worker, "token", None) != token:
-        _worker.job = unpack(job)
+        try:
+            _worker.job = unpack(job)
+        except (AttributeError, ImportError) as error:
+            raise ImportError(
+                f"The worker lacks something that the case uses ({error}). Install that module on "
+                "the workers. A notebook's function under @cache cannot be sent: use setup=."
+            ) from None
         _worker.token = token
     return pack(_worker.job.run(unpack(task)), "What the case returned")

@@ -60,15 +60,22 @@ class Ladder:
             problem.ladder = self
         self._sources: dict[tuple[int, int], Indices] = {}
 
+    def shares(self, problem: ScheduledProblem, solution: Iterate, p: Array) -> Array:
+        """Return for steps 1 to N of a plan their level, as a share of the terminal region's."""
+        values, layout = solution.x * problem.scale, problem.layout
+        placed = next(each for each in problem.placed if each.part is self._part)
+        aim = self._part.unpack(p[placed.values])
+        last = values[layout.u[:, 0]][:, self._part.carried]
+        gaps = np.hstack([values[layout.x[1:, 0, -1]], last]) - aim["centre"].T
+        return ((gaps @ aim["P"]) * gaps).sum(axis=1) / aim["level"].item()
+
     def following(
         self, problem: ScheduledProblem, time: float, solution: Iterate, p: Array
     ) -> tuple[ScheduledProblem, Iterate]:
         """Return the problem for the sample after `time`, and the guess for it."""
-        aim = self._part.conditions(problem.known(time, p))
-        values, layout = solution.x * problem.scale, problem.layout
-        x, u = values[layout.x[:, 0, -1]], values[layout.u[:, 0]]
-        gaps = np.hstack([x[1:] - aim.x, (u - aim.u)[:, self._part.carried]])
-        outside = ((gaps @ aim.P) * gaps).sum(axis=1) > 0.999 * aim.level
+        aim, values = self._part.conditions(problem.known(time, p)), solution.x * problem.scale
+        x, u = values[problem.layout.x[:, 0, -1]], values[problem.layout.u[:, 0]]
+        outside = self.shares(problem, solution, p) > 0.999
         needed = np.flatnonzero(outside).max(initial=-1) + 1 + _SPARE
 
         def value(other: ScheduledProblem, w: Array, given: Array) -> float:
@@ -77,7 +84,7 @@ class Ladder:
             return other.cost(w, given) - resting - aim.gradient @ (given[other.layout.x0] - aim.x)
 
         longest = self.problems[0]
-        if not self._changes_ahead(time + problem.dt):
+        if not outside[-1] and not self._changes_ahead(time + problem.dt):
             for other in reversed(self.problems):
                 if len(other.layout.u) < needed:
                     continue

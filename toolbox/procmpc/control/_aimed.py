@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
+from itertools import pairwise
 from typing import Any, ClassVar
 
 import casadi as ca
@@ -54,11 +55,9 @@ class Aimed(Part):
 
     def unpack(self, values: Any) -> dict[str, Any]:
         """Return the parameters by name, from symbols or from numbers."""
-        parts = ca.vertsplit(
-            ca.DM(values) if isinstance(values, np.ndarray) else values, self._edges
-        )
-        pairs = zip(self._shapes.items(), parts, strict=True)
-        return {name: ca.reshape(part, *shape) for (name, shape), part in pairs}
+        reshape = partial(np.reshape, order="F") if isinstance(values, np.ndarray) else ca.reshape
+        spans = zip(self._shapes.items(), pairwise(self._edges), strict=True)
+        return {name: reshape(values[slice(*span)], shape) for (name, shape), span in spans}
 
     def design(self, target: OperatingPoint, given: Array, bounds: tuple[Array, Array]) -> Design:
         """Return the conditions for a target and the input bounds, and the parameters by name."""

@@ -108,7 +108,7 @@ class Tail(Aimed):
 
     def guess(self, x: Array, u: Array, z: Array, values: Array) -> Array:
         """Let every signal decay to the target."""
-        target = self.unpack(values)["target"].full().ravel()
+        target = self.unpack(values)["target"].ravel()
         decay = np.outer((1 - self._tau) / (1 + self._tau), np.concatenate([x, u, z]) - target)
         return np.append(target + decay, np.zeros(self.n_variables - decay.size))
 
@@ -209,6 +209,6 @@ class Tail(Aimed):
         """Return a plan with its tail."""
         aim, (n_x, n_u, _, _) = self.unpack(values), self.task.sizes
         table = variables[: len(self._tau) * self._n].reshape(-1, self._n)
-        t = plan.t[-1] + np.arctanh([0, *self._tau]) / float(aim["gamma"])
+        t = plan.t[-1] + np.arctanh([0, *self._tau]) / aim["gamma"].item()
         x, u = np.vstack([plan.x[-1], table[:, :n_x]]), table[:, n_x : n_x + n_u]
         return replace(plan, tail=Plan(t, x, u, plan.states, plan.inputs, plan.cost))

@@ -97,6 +97,8 @@ class OffsetFree(Controller):
                 "controller must be an NMPC, or an AdvancedStepMPC around one: the corrections "
                 "change its model."
             )
+        if nmpc._problem.ladder:
+            raise ValueError("OffsetFree cannot correct an adaptive horizon: use a fixed one.")
         self._nmpc, self._own_filter = nmpc, estimator is None
         self.estimator = estimator = untuned_filter(nmpc) if estimator is None else estimator
         check_pair(nmpc, estimator, kind, as_printed)

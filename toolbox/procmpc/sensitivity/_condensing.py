@@ -15,10 +15,11 @@ from collections.abc import Callable
 from graphlib import TopologicalSorter
 from typing import Any
 
+import casadi as ca
 import numpy as np
 from scipy import linalg, sparse
 from scipy.linalg import lapack
-from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from procmpc._checks import Array, Indices, Mask
@@ -51,8 +52,8 @@ def stages(pattern: Pattern, used: Mask, dependent: Indices, equalities: Indices
         return None
     places = pattern.matrix(np.arange(1.0, pattern.nnz + 1))
     square = places[rows][:, dependent]
-    match = maximum_bipartite_matching(square, perm_type="row")
-    if (match < 0).any():
+    match = _matching(square)
+    if match is None:
         return None
     graph = square[match].tocoo()
     count, block = connected_components(graph, connection="strong")
@@ -75,6 +76,16 @@ def stages(pattern: Pattern, used: Mask, dependent: Indices, equalities: Indices
     parts = [slice(*pair) for pair in itertools.pairwise(edges)]
     is_large = [bool(large[block[order[part.start]]]) for part in parts]
     return Stages(places, len(used), dependent[order], free, rows[match][order], parts, is_large)
+
+
+def _matching(square: Any) -> Indices | None:
+    """Return a row for each column, if there is one. SciPy's own matching can take minutes."""
+    matrix = square.tocsc().sorted_indices()
+    pattern = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
+    _, rows, columns, *_ = pattern.btf()
+    match = np.array(rows, dtype=np.intp)[np.argsort(columns)]
+    matched = matrix.indices == np.repeat(match, np.diff(matrix.indptr))
+    return match if matched.sum() == len(match) else None
 
 
 class _Part:

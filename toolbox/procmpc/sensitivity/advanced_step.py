@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ from procmpc.sensitivity.report import Report, _report
 @dataclass(slots=True, kw_only=True)
 class _Prepared(Prepared):
     input_range: tuple[Array, Array]
+    problem: Problem  # An adaptive horizon has several.
 
 
 @dataclass(slots=True)
@@ -150,11 +152,12 @@ class AdvancedStepMPC(Controller):
     def _start(self) -> None:
         """Take over from the wrapped controller, as it stands at the first use."""
         self._started, problem, nmpc = True, self._problem, self._nmpc
-        derivatives = problem.solver.derivatives
-        for columns in (self._columns, np.arange(derivatives.n_p)):
-            derivatives.by_parameters(columns)  # Built now, so that no update has to.
+        for derivatives in (each.solver.derivatives for each in problem.family):
+            for columns in (self._columns, np.arange(derivatives.n_p)):
+                derivatives.by_parameters(columns)  # Built now, so that no update has to.
         if nmpc:
             nmpc._pull()
+            self._problem = nmpc._next
             self._time, self._u_prev, self._guess = nmpc._time, nmpc._u_prev, nmpc._guess
             self._memory = nmpc._memory
             return
@@ -176,6 +179,7 @@ class AdvancedStepMPC(Controller):
         self._start()
         if self._nmpc:
             self._time, self._u_prev, self._guess, self._memory = 0.0, self._nmpc._u0, None, None
+            self._problem = self._problem.family[0]
         self._u_prev = self._problem.model.u.vector(u0, "u0", self._u_prev)
         self.status = "not started"
 
@@ -210,27 +214,40 @@ class AdvancedStepMPC(Controller):
         problem.refresh()
         guess, u_prev, columns = self._guess, self._u_prev, self._columns
         p = problem.parameters(self._time, np.zeros(len(problem.model.x)), u_prev, self._memory)
-        prepared = _Prepared(p, p[columns], input_range=problem.input_range(u_prev))
+        prepared = _Prepared(
+            p, p[columns], input_range=problem.input_range(u_prev), problem=problem
+        )
         self._bounds = problem.solver.bounds
 
         def solve() -> Predictor:
             p[problem.layout.x0] = predict()
             prepared.expected = p[columns]
-            return Predictor(self._solve(p, guess), columns, problem.move)
+            return Predictor(self._solve(problem, p, guess), columns, problem.move)
 
         self._background.launch(prepared, solve, here=here)
 
     def _raise_failure(self) -> None:
         prepared = self._background.outcome
         if prepared is not None and isinstance(prepared.failure, Failure):
-            raise self._error(prepared.failure)
+            if not self._lengthen(prepared.expected):
+                raise self._error(prepared.failure)
+            self._raise_failure()
+
+    def _lengthen(self, x: Array) -> bool:
+        """Prepare again with the longest of an adaptive horizon, unless that is in use."""
+        if self._problem is self._problem.family[0]:
+            return False
+        self._background.discard()
+        self._problem, self._guess = self._problem.family[0], None
+        self._launch(lambda: x, here=True)
+        return True
 
     def _error(self, failure: Failure) -> SolveError:
         self.status = failure.status
         return self._problem.diagnosis.error(failure, self._time)
 
-    def _solve(self, p: Array, guess: Iterate | None) -> Iterate:
-        problem, layout = self._problem, self._problem.layout
+    def _solve(self, problem: Problem, p: Array, guess: Iterate | None) -> Iterate:
+        layout = problem.layout
         guess = guess or problem.level_guess(p[layout.x0], p[layout.u_prev], self._z0, p)
         return problem.solve(p, guess, only_ipopt=self._only_ipopt, factorise=True)
 
@@ -301,10 +318,22 @@ class AdvancedStepMPC(Controller):
                 if problem.mode(values[x]) != problem.mode(prepared.expected[x]):
                     raise Breakdown("the state calls for another mode than the one prepared")
             u, answer.changes = self._policy.update(predictor, answer.delta(), self._parameters)
+            if problem.ladder and problem is not problem.family[0]:
+                # Seen from its centre a region has no edge, so the update cannot respect it.
+                ending = problem.ladder.shares(problem, self._solution(answer), self._parameters())
+                if ending[-1] > 1:
+                    raise Breakdown("the shortened plan does not end in the terminal region")
             answer.u = np.minimum(np.maximum(u * self._u_scale, lower), upper)
             self.status = "updated"
         except Breakdown as defect:
-            answer.u = self._resolve(answer, str(defect))
+            try:
+                answer.u = self._resolve(answer, str(defect))
+            except Failure as failure:
+                if not self._lengthen(values):
+                    raise self._error(failure) from None
+                u = self._respond(values, amend)
+                self.status, self._answer.reason = "re-solved", "the horizon was too short"
+                return u
         self._answered = True
         return answer.u[:, None].copy()
 
@@ -323,10 +352,8 @@ class AdvancedStepMPC(Controller):
         self._policy.allow_resolve(reason, self._time)
         p, predictor = self._parameters(), answer.prepared.predictor
         answer.p = p  # The solve may select other scenarios, and write them here.
-        try:
-            answer.resolved = self._solve(p, predictor.solution if predictor else self._guess)
-        except Failure as failure:
-            raise self._error(failure) from None
+        guess = predictor.solution if predictor else self._guess
+        answer.resolved = self._solve(self._problem, p, guess)
         self.status = "re-solved"
         return self._problem.first_input(answer.resolved, p)
 
@@ -346,7 +373,8 @@ class AdvancedStepMPC(Controller):
                 z = problem.first_algebraic(solution)
                 sample = _dompc.Sample(self._time, p, answer.u, z, np.nan, solution.x, solution.lam)
                 _dompc.record(problem.mpc, problem.layout, sample)
-            self._guess, self._u_prev = problem.shifted(solution), answer.u
+            self._problem, self._guess = problem.following(self._time, solution, p)
+            self._u_prev = answer.u
             self._memory, self._answered = problem.remember(solution, p), False
             self._time += problem.dt
             self._background.discard()
@@ -361,14 +389,21 @@ class AdvancedStepMPC(Controller):
             self._launch(lambda: x, here=True)
             self._bounds = None  # Should it have failed, the next call must solve again.
             self._raise_failure()
-            self._bounds = problem.solver.bounds
-        p = problem.parameters(self._time, x, self._u_prev, self._memory)
-        return self._respond(p[self._columns], lambda prepared: problem.recalled(p, prepared))
+            self._bounds = self._problem.solver.bounds
 
-    def _look_ahead(self, p: Array) -> None:
+        @cache
+        def present(problem: Problem) -> Array:
+            return problem.parameters(self._time, x, self._u_prev, self._memory)
+
+        return self._respond(
+            present(self._problem)[self._columns],
+            lambda prepared: self._problem.recalled(present(self._problem), prepared),
+        )
+
+    def _look_ahead(self, problem: Problem, p: Array) -> None:
         """Prepare for where the model goes from the state in `p`, under the input just applied."""
-        problem, u, x = self._problem, self._u_prev, p[self._problem.layout.x0]
-        z = self._z0 if self._guess is None else problem.first_algebraic(self._guess)
+        u, x = self._u_prev, p[problem.layout.x0]
+        z = self._z0 if self._guess is None else self._problem.first_algebraic(self._guess)
         q = problem.present(p)
         # The user's forecast may end here. If another sample follows, it will raise the error.
         with contextlib.suppress(Exception):
@@ -394,9 +429,9 @@ class AdvancedStepMPC(Controller):
         """
         state = self._problem.model.x.reading(x, "The state")
         self._open(u_prev)
-        u = self._update_all(state)
+        u, problem = self._update_all(state), self._problem
         self._open()
-        self._look_ahead(self._parameters())
+        self._look_ahead(problem, self._parameters())
         return u
 
     def hold(self) -> Array:
@@ -415,7 +450,7 @@ class AdvancedStepMPC(Controller):
         self._guess, self.status = guess, "held"
         self._time += problem.dt
         if p is not None:
-            self._look_ahead(p)
+            self._look_ahead(problem, p)
         return self._u_prev[:, None].copy()
 
     @property
@@ -425,17 +460,17 @@ class AdvancedStepMPC(Controller):
         if answer is None:
             raise RuntimeError("There is no report: call update or make_step first.")
         predictor = answer.prepared.predictor if answer.prepared else None
-        names = self._problem.diagnosis
+        names = (answer.prepared.problem if answer.prepared else self._problem).diagnosis
         return _report(predictor, names, answer.changes, answer.reason, late=answer.late)
 
     @property
     def plan(self) -> Plan:
         """The predictions after the last update, over the whole horizon."""
         answer = self._answer
-        if answer is None or answer.u is None:
+        if answer is None or answer.u is None or answer.prepared is None:
             raise RuntimeError("There is no plan: the last update failed, or none was made.")
         time = self._time if self._answered else self._time - self._problem.dt
-        return self._problem.plan(time, self._solution(answer), self._parameters())
+        return answer.prepared.problem.plan(time, self._solution(answer), self._parameters())
 
     @property
     def gain(self) -> Array:

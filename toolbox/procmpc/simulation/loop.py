@@ -203,7 +203,7 @@ def _adapted(controller: Any) -> Controller:
 
 
 def _wire(control: Controller, plant: Any, dt: float | None, *, estimated: bool) -> Any:
-    if isinstance(getattr(control, "mpc", control), LinearMPC) or is_linear(plant):
+    if isinstance(vars(control).get("mpc", control), LinearMPC) or is_linear(plant):
         return LinearWiring(control, plant, dt)
     from procmpc.simulation._wiring import Wiring
 

@@ -58,6 +58,7 @@ class Ladder:
         self.problems, self._part = tuple(problems), part
         for problem in problems:
             problem.ladder = self
+            _ = problem.solver, problem._costs, problem._one_step_later  # Not to be built on line.
         self._sources: dict[tuple[int, int], Indices] = {}
 
     def shares(self, problem: ScheduledProblem, solution: Iterate, p: Array) -> Array:

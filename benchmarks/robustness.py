@@ -101,7 +101,8 @@ def run(quick: bool) -> None:
             "Mean solve": duration(seconds.mean()),
             "As a multiple of nominal": f"{figure(ratio)}×",
         }
-    table(f"The polymerisation on {samples} random plants", columns)
+    what = "three samples of one batch" if quick else f"{samples} random plants"
+    table(f"The polymerisation: {what}", columns)
 
     columns = {}
     for count in () if quick else (2, 4, 6):

@@ -125,6 +125,15 @@ def test_a_constraint_that_the_first_step_cannot_feel_is_still_guarded():
     assert -5 - 1e-6 <= run["height"].min() < -4.9
 
 
+def test_selection_goes_with_a_part_that_has_equations_of_its_own():
+    plant = pushed([[1.0, -1.0], [1.0, 1.0]], "continuous")
+    aims = {"setpoints": {"x": 0.95}, "terminal": "infinite", "soft": {"x": 100}}
+    nmpc = pm.NMPC(plant, uncertainty={"w": (-0.1, 0.1)}, **(OPTIONS | aims))
+    nmpc.make_step([0.9, 0.9])
+    assert chosen(nmpc.plan) == {(0, 0), (0.1, -0.1), (0.1, 0.1)}
+    assert max(branch.x[1].max() for branch in nmpc.plan.branches) == pytest.approx(1, abs=1e-6)
+
+
 def test_a_box_that_no_input_can_cover_fails():
     plant = pushed(np.ones((2, 2)))
     nmpc = pm.NMPC(plant, uncertainty={"w": (-2, 2)}, bounds={"u": (-1, 1)}, **OPTIONS)

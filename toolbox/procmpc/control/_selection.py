@@ -163,7 +163,8 @@ class Selection:
         change = (np.array(direct)[:, n:] - g).T / (2 * _STEP)
 
         jacobian = derivatives.jacobian(point)
-        rows = [i for i, row in enumerate(problem._labels[n:]) if row.is_model and not row.scenario]
+        own = problem._labels[n : n + derivatives.m - len(problem._added)]  # Not those of a part.
+        rows = [i for i, row in enumerate(own) if row.is_model and not row.scenario]
         states = np.concatenate([layout.x[:, 0].ravel(), layout.z[:, 0].ravel()])
         states = states[~derivatives.unused[states]]
         dx = np.zeros((n, len(self.columns)))

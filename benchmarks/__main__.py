@@ -16,6 +16,7 @@ SUITES = (
     "panels",
     "structure",
     "reading",
+    "robustness",
     "target_lp",
 )
 

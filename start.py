@@ -108,7 +108,9 @@ def main(arguments: List[str]) -> int:
         )
     set_up()
     if arguments[:1] == ["test"]:
-        return run([PYTHON, "-m", "pytest", "--nbval", *arguments[1:]])
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The cores go to pytest's workers.
+        workers = ["-n", "auto", "--maxprocesses=4", "--dist=loadgroup"]
+        return run([PYTHON, "-m", "pytest", "--nbval", *workers, *arguments[1:]])
     return run([PYTHON, "-m", "procmpc", "lab", *arguments], Path.cwd())
 
 

@@ -1,5 +1,6 @@
 """Fixtures for the whole suite."""
 
+import re
 from pathlib import Path
 
 import matplotlib as mpl
@@ -8,6 +9,14 @@ import pytest
 
 # Not through MPLBACKEND, which the kernels that nbval starts would inherit.
 mpl.use("Agg")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Send a file's tests to one worker, and likewise all that share a chapter's variables."""
+    for item in items:
+        chapter = re.search(r"book/test_(?:ch|every_chapter.*\[)(\d\d)", item.nodeid)
+        item.add_marker(pytest.mark.xdist_group(chapter[1] if chapter else item.path.stem))
 
 
 @pytest.fixture(scope="session")

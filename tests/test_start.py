@@ -55,7 +55,8 @@ def test_it_installs_once_and_again_when_the_project_changes(script, start):
 
 def test_the_tests_compare_outputs_and_their_exit_code_comes_back(start):
     start()
-    assert start("test", "-k", "drone", pytest=5) == (5, ["pytest --nbval -k drone"])
+    command = "pytest --nbval -n auto --maxprocesses=4 --dist=loadgroup -k drone"
+    assert start("test", "-k", "drone", pytest=5) == (5, [command])
 
 
 def test_an_interrupted_install_starts_afresh(script, start):

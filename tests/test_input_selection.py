@@ -238,3 +238,15 @@ def test_faults_are_named(reactors):
         pm.dynamic_sensitivities(reactors.model, "profit", run=run.x)
     with pytest.raises(ValueError, match="fraction"):
         pm.select_inputs(reactors, "profit", threshold=10)
+
+
+@pytest.mark.parametrize("kind", ["continuous", "discrete"])
+def test_a_running_total_does_not_stop_the_rest_from_settling(kind):
+    held = kind == "discrete"
+    model, cost = build(
+        lambda x, total, u: (held * x + (u - x**2) / 10, held * total + x, x),
+        x="x total",
+        kind=kind,
+    )
+    plant = pm.Plant(model, x0=[1, 0], u0=4, bounds={"u": (0, 6)})
+    assert pm.steady_state_sensitivities(plant, cost).values == pytest.approx([3 / (2 * 4**0.5)])

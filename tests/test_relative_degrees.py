@@ -1,5 +1,6 @@
 """Relative degrees and the influence graph, against Lie derivatives and Markov parameters."""
 
+import itertools
 import math
 import pickle
 
@@ -300,3 +301,45 @@ def test_faults_are_named():
         pm.relative_degrees(*build(lambda a, u: (ca.log(-1 - a**2) * u, a), x="a"))
     with pytest.raises(ValueError, match="too many to read"):
         pm.influence_graph(*chain(300, lambda x, before: before)).plot()
+
+
+def within(x, centre, half=1e-3):
+    return ca.logic_and(x > centre - half, x < centre + half)
+
+
+NARROW = {
+    "two comparisons": lambda a, b: ca.if_else(within(a, 512.3), 1, 0),
+    "their product": lambda a, b: (a > -77.001) * (a < -77),
+    "an absolute value": lambda a, b: ca.if_else(ca.fabs(a - 512.3) < 1e-4, b, 0),
+    "a smooth bump": lambda a, b: ca.fmax(1e-4 - (a - 512.3) ** 2, 0) ** 3,
+    "a curve": lambda a, b: ca.if_else(within(b * ca.exp(-5 / a), 0.25, 1e-6), 1, 0),
+    "a box": lambda a, b: ca.if_else(within(a, 512.3), ca.if_else(within(b, 41), 1, 0), 0),
+    "one value": lambda a, b: ca.if_else(a == 7, 1, 0),
+}
+
+
+@pytest.mark.parametrize(("piece", "symbols"), list(zip(NARROW, itertools.cycle(["SX", "MX"]))))
+def test_an_input_that_acts_only_on_a_narrow_piece(piece, symbols):
+    model, cost = build(
+        lambda a, b, u: (NARROW[piece](a, b) * u - a, -b, a), x="a b", symbols=symbols
+    )
+    for subject in (model, pm.Plant(model, x0=[1, 1], u0=0)):
+        assert pm.relative_degrees(subject, cost) == {"u": 1}
+
+
+def test_a_narrow_piece_counts_only_if_it_can_be_reached():
+    model, cost = build(lambda a, u, p: (within(a, 512.3) * within(p, 3) * u, a), x="a", p="p")
+    for high, p, degree in ((600, 3, 1), (500, 3, INF), (600, 2, INF)):
+        plant = pm.Plant(model, x0=1, u0=0, bounds={"a": (0, high)}, parameters={"p": p})
+        assert pm.relative_degrees(plant, cost) == {"u": degree}
+    model, cost = build(lambda a, u: (within(a, 5) * within(a, 6) * u, a), x="a")
+    assert pm.relative_degrees(model, cost) == {"u": INF}
+
+
+def test_narrow_pieces_behind_an_algebraic_variable_a_cancellation_or_a_delay():
+    cases = [
+        build(lambda a, u, z: (within(z, 8.1) * u, z**3 + z - a, a), x="a", z="z"),
+        build(lambda a, b, u: (u + within(a, 512.3) * u, u, a - b), x="a b"),
+        build(lambda a, b, u: (u, within(a, 512.3) * a, b), x="a b", kind="discrete"),
+    ]
+    assert [pm.relative_degrees(*case)["u"] for case in cases] == [1, 1, 2]

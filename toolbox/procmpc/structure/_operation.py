@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg, optimize, sparse
 from scipy.sparse.linalg import splu
 
 from procmpc import _checks
@@ -75,11 +75,38 @@ def rest(system: System) -> Array:
     """Return the plant's starting point if the cost rests there, or else a steady state near it."""
     assert system.plant is not None
     point = system.consistent(system.operating_point())
-    values, slopes = _balances(system, point)
-    if (np.abs(values) > _AT_REST * (abs(slopes) @ np.abs(point)))[_reaching(system)].any():
+    if not _rests(system, point):
         held = dict(zip(system.plant.inputs, point[system.u], strict=True))
-        point[system.x] = system.plant.steady_state(held)[0]
+        try:
+            point[system.x] = system.plant.steady_state(held)[0]
+        except SolveError:  # A running total never rests, and need not.
+            if not _rests(system, point := _settled(system, point)):
+                raise
     return system.consistent(point)
+
+
+def _rests(system: System, point: Array) -> bool:
+    values, slopes = _balances(system, point)
+    return bool(
+        (np.abs(values) <= _AT_REST * (abs(slopes) @ np.abs(point)))[_reaching(system)].all()
+    )
+
+
+def _settled(system: System, guess: Array) -> Array:
+    """Try to balance only the rows that reach the cost."""
+    rows, point = _reaching(system), guess.copy()
+    unknowns = system.defines[rows]
+
+    def equations(values: Array) -> tuple[Array, Array]:
+        point[unknowns] = values
+        miss, slopes = _balances(system, point)
+        return miss[rows], slopes[rows][:, unknowns].toarray()
+
+    try:
+        equations(optimize.root(equations, guess[unknowns], jac=True, tol=1e-13).x)
+    except SolveError:
+        return guess
+    return point
 
 
 def steady_gradient(system: System, point: Array) -> Array:

@@ -3,7 +3,8 @@
 A bare model does not say whether its temperature is near 1 or near 400, so the points come in many
 sizes and signs. One that is outside the domain is repaired by drawing again the variables of the
 equations that are not finite. The same repair then leads points off the flat pieces of functions
-such as ``fmax``, on which a path would seem to be cut.
+such as ``fmax``, on which a path would seem to be cut. Last come points that are aimed at
+the pieces which are too narrow to be hit by chance.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ import numpy as np
 
 from procmpc._checks import Array, Indices
 from procmpc.errors import SolveError
+from procmpc.structure._switches import Switches
 from procmpc.structure._system import System
 
 _REPAIRS = 200
@@ -96,6 +98,9 @@ def points(system: System, sources: Indices, rng: Any) -> Iterator[Array]:
             if flat(livelier := mend(point, flat)).sum() < flat(point).sum():
                 yield livelier
 
+    found = []
     for point in defined():
         with contextlib.suppress(SolveError):
-            yield system.consistent(point)
+            found.append(system.consistent(point))
+            yield found[-1]
+    yield from Switches(system, free).pieces(found, rng)

@@ -40,14 +40,14 @@ _BOLD: dict[str, Any] = {
 _FAINT = _BOLD | {"color": "#9A9A9A", "lw": 0.8, "zorder": 1}
 
 
-def _fresh(axes: Any, size: tuple[float, float]) -> Axes:
-    if axes is None:
+def _fresh(ax: Any, size: tuple[float, float]) -> Axes:
+    if ax is None:
         import matplotlib.pyplot as plt
 
         return plt.subplots(figsize=size, layout="constrained")[1]
-    if not isinstance(axes, Axes):
-        raise TypeError(f"axes must be one Matplotlib Axes, not {type(axes).__name__}.")
-    return axes
+    if not isinstance(ax, Axes):
+        raise TypeError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}.")
+    return ax
 
 
 class _Layout:
@@ -107,7 +107,7 @@ class _Layout:
         return Path(vertices, [Path.MOVETO, *codes[1:]])
 
 
-def plot_graph(graph: Any, axes: Any, highlight: Collection[str] | None) -> Axes:
+def plot_graph(graph: Any, ax: Any, highlight: Collection[str] | None) -> Axes:
     """Do the work of `InfluenceGraph.plot`."""
     if len(graph) > _MOST_NODES:
         raise ValueError(
@@ -121,13 +121,13 @@ def plot_graph(graph: Any, axes: Any, highlight: Collection[str] | None) -> Axes
     bold = shortest_edges(graph, [_checks.known(name, kinds, "highlight") for name in listed])
     layout = _Layout(graph)
     with styled():
-        ax = _fresh(axes, (max(layout.size[0], 4), layout.size[1] + 0.5))
+        given, ax = ax is not None, _fresh(ax, (max(layout.size[0], 4), layout.size[1] + 0.5))
         ax.set(xlim=(0, 1), ylim=(0, 1))
         sheet = BboxTransformFrom(Bbox(np.transpose([layout.xlim, layout.ylim]))) + ax.transData
         lettering: dict[str, Any] = {"ha": "center", "transform": sheet, "parse_math": False}
         ax.axis("off")
         inches = np.array(ax.bbox.size) / ax.figure.dpi
-        font = _FONT * (1 if axes is None else min(1, *(inches / layout.size * (1, 1.4))))
+        font = _FONT * (min(1, *(inches / layout.size * (1, 1.4))) if given else 1)
         for name, kind in kinds.items():
             x, y, half = (
                 layout.x[layout.column[name]],
@@ -153,13 +153,13 @@ def plot_graph(graph: Any, axes: Any, highlight: Collection[str] | None) -> Axes
     return ax
 
 
-def plot_shares(result: Sensitivities, axes: Any) -> Axes:
+def plot_shares(result: Sensitivities, ax: Any) -> Axes:
     """Do the work of `Sensitivities.plot`."""
     labels = list(result.inputs)
     if result.degrees is not None:
         labels = [f"{name} (degree {d:g})" for name, d in zip(labels, result.degrees, strict=True)]
     with styled():
-        ax = _fresh(axes, (8, 3 if result.t is not None else 1 + 0.3 * len(labels)))
+        ax = _fresh(ax, (8, 3 if result.t is not None else 1 + 0.3 * len(labels)))
         if result.t is None:
             ax.barh(labels, result.shares)
             ax.set(xlim=(0, 1), ylim=(len(labels) - 0.5, -0.5), xlabel="share (–)")
@@ -171,7 +171,7 @@ def plot_shares(result: Sensitivities, axes: Any) -> Axes:
     return ax
 
 
-def plot_selection(selection: Selection, axes: Any) -> Axes:
+def plot_selection(selection: Selection, ax: Any) -> Axes:
     """Do the work of `Selection.plot`."""
     table = selection.to_pandas()
     rows = np.arange(len(table))
@@ -180,7 +180,7 @@ def plot_selection(selection: Selection, axes: Any) -> Axes:
         for row in table.itertuples()
     ]
     with styled():
-        ax = _fresh(axes, (8, 1.2 + 0.45 * len(table)))
+        ax = _fresh(ax, (8, 1.2 + 0.45 * len(table)))
         for shift, column, color in ((-0.19, "dynamic", "blue"), (0.19, "steady", "orange")):
             ax.barh(rows + shift, table[column], 0.36, color=COLORS[color], label=column)
         ax.set_yticks(rows, labels)

@@ -118,3 +118,9 @@ def test_the_terms_of_the_plan(tank):
     paid += sum(w * ((plan[n][10:] - plan[n][:-10]) ** 2).sum() for n, w in weights.items())
     assert plan.cost == pytest.approx(paid, abs=1e-4)
     assert plan["lower"][15] == pytest.approx(plan["lower"][5])
+
+
+def test_an_impossible_cycle_is_not_blamed_on_a_horizon(tank):
+    with pytest.raises(pm.SolveError, match=r"No cycle was found.*Widen the limits") as caught:
+        pm.optimal_cycle(tank, tank.model.aux["cost"], dt=1, period=4, bounds={"pump": (0.2, 0.5)})
+    assert caught.value.time is None

@@ -207,3 +207,8 @@ def test_vector_averages_and_an_unreachable_one():
 def test_bad_arguments(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         pm.NMPC(integrator(), dt=1, horizon=4, setpoints={"x": 0}, **options)
+
+
+def test_a_steady_state_needs_a_cost(reactors):
+    with pytest.raises(TypeError, match="not None"):
+        pm.optimal_steady_state(reactors, None)

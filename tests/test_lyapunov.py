@@ -1,6 +1,7 @@
 """The stability region, and Lyapunov-based economic MPC."""
 
 import pickle
+import warnings
 from dataclasses import replace
 
 import casadi as ca
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 from cases import linear
 from numpy.testing import assert_allclose
+from structure_cases import build
 
 import procmpc as pm
 from procmpc import do_mpc
@@ -122,3 +124,32 @@ def test_what_has_no_region_is_refused():
             pm.stability_region(plant, **options)
     with pytest.raises(ValueError, match="cannot be stabilised"):
         pm.stability_region(pm.Plant(linear(2 * np.eye(2), [[1], [0]]), x0=0, u0=0))
+
+
+@pytest.mark.parametrize(("centre", "reach"), [(0, 1e-7), (0, 1e6), (1e5, 2e4), (350, 1e-2)])
+def test_the_level_does_not_depend_on_the_units(centre, reach):
+    model, _ = build(lambda x, u: (x - centre + u, x), x="x")
+    plant = pm.Plant(model, x0=centre, u0=0, bounds={"u": (-reach, reach)})
+    region = pm.stability_region(plant, rays=4)
+    assert region.level == pytest.approx(0.98 * region.value(centre + reach), rel=5e-3, abs=0)
+
+
+def test_a_controller_with_less_freedom_than_the_law_is_warned_of(reactor, region):
+    options = {"dt": 0.5, "horizon": 4, "economic_cost": -reactor.model.x["temperature"]}
+    for less, name in (
+        ({"bounds": {"cooling": (0, 500)}}, "cooling"),
+        ({"fixed": {"residence": 20}}, "residence"),
+    ):
+        with pytest.warns(UserWarning, match=f"may move {name} further"):
+            pm.NMPC(reactor, lyapunov=region, **options, **less).make_step(reactor.x0)
+
+    held = pm.stability_region(reactor, bounds={"residence": (20, 20)})
+    A, B = reactor.linearise(reactor.x0, reactor.u0)
+    Q = np.diag([reactor.scaling.get(name, 1.0) ** -2 for name in reactor.states])
+    assert_allclose(held.P, control.lqr(A, B[:, :1], Q, reactor.scaling["cooling"] ** -2.0)[1])
+    start = reactor.x0 + np.array([0, np.sqrt(0.9 * held.level / held.P[1, 1])])
+    nmpc = pm.NMPC(reactor, lyapunov=held, lyapunov_share=0.3, fixed={"residence": 20}, **options)
+    with warnings.catch_warnings(action="error"):
+        values = held.value(pm.simulate(nmpc, reactor, steps=20, x0=start).x) / held.level
+    assert values.max() == pytest.approx(0.9)
+    assert values[-1] < 0.301

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import casadi as ca
@@ -10,7 +11,7 @@ import numpy as np
 from procmpc import _checks
 from procmpc._checks import Array
 from procmpc._dompc import Label
-from procmpc.control._parts import Part
+from procmpc.control._parts import Outlook, Part
 from procmpc.control._path import Path
 from procmpc.control._terms import Vocabulary
 from procmpc.control.region import StabilityRegion
@@ -35,11 +36,25 @@ class LyapunovModes(Part):
         if not np.isfinite(region.level):
             raise ValueError("This region has no boundary: give stability_region a level.")
         self._model, self._region, self._inner = model, region, share * region.level
-        self.n_variables = len(model.z)
+        self.n_variables, self._warned = len(model.z), False
 
     def mode(self, x: Array) -> int:
         """Return 1 inside the inner level set, and otherwise 2."""
         return 1 + int(self._region.value(x) > _BOUNDARY * self._inner)
+
+    def values(self, outlook: Outlook) -> Array:
+        """Warn, once, if the controller may not do all that the law does."""
+        (low, high), (least, most) = outlook.input_bounds, self._region._input_bounds
+        narrower = (low > least + 1e-9 * np.abs(low)) | (high < most - 1e-9 * np.abs(high))
+        if narrower.any() and not self._warned:
+            self._warned, names = True, np.array(self._region.inputs)[narrower].tolist()
+            warnings.warn(
+                f"The stability region is not assured: its law may move {_checks.listing(names)} "
+                "further than this controller can. Give stability_region the same bounds, and "
+                "equal ones for a fixed input.",
+                stacklevel=2,
+            )
+        return super().values(outlook)
 
     def guess(self, x: Array, u: Array, z: Array, values: Array) -> Array:
         """Start the algebraic variables under the law from those under the input."""

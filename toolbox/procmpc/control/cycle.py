@@ -13,6 +13,7 @@ from procmpc import _checks
 from procmpc._checks import Array
 from procmpc.control.nmpc import NMPC
 from procmpc.control.plan import Plan
+from procmpc.errors import SolveError
 from procmpc.sensitivity._solver import Failure
 
 if TYPE_CHECKING:
@@ -152,7 +153,17 @@ def optimal_cycle(plant: Any, cost: Any, *, dt: float, period: int, **options: A
     x0 = getattr(plant, "x0", None) if nmpc._x0 is None else nmpc._x0
     if x0 is None:
         raise ValueError("Give x0, a state near which to look for the cycle.")
-    nmpc.make_step(x0)
+    try:
+        nmpc.make_step(x0)
+    except SolveError as error:
+        if error.status != "Infeasible_Problem_Detected":
+            raise
+        raise SolveError(
+            f"No cycle was found within the limits: the worst violation is in {error.culprit}. "
+            "Widen the limits, or try another x0 or other guesses.",
+            error.status,
+            culprit=error.culprit,
+        ) from None
 
     assert nmpc._solved is not None
     _, solution, p = nmpc._solved

@@ -48,10 +48,11 @@ class StabilityRegion:
     _value: Any = field(repr=False)
     _law: Any = field(repr=False)
     _change: Any = field(repr=False)  # Of V, from the state and the model's right-hand side.
+    _input_bounds: tuple[Array, Array] = field(repr=False)
 
     def value(self, x: ArrayLike) -> Any:
         """Return V at a state, or at each state along the last axis of an array."""
-        if isinstance(x, Mapping) or np.size(x) == len(self.x) >= np.shape(x)[0]:
+        if isinstance(x, Mapping) or np.shape(x) in ((), self.x.shape, (len(self.x), 1)):
             return float(self._value(self._state(x)))
         points = _checks.floats(x, "x")
         if points.shape[-1] != len(self.x):
@@ -103,7 +104,7 @@ def stability_region(
     law : expression, optional
         Your own control law: a column with a row for each input.
     bounds : dict, optional
-        In place of the plant's.
+        In place of the plant's. Give those of the controller, and equal ones for a fixed input.
     level : float, optional
         A level to confirm, in place of the largest.
     rays, seed : int
@@ -141,6 +142,7 @@ def stability_region(
             _checks.mapping(weights, "weights"), "weights", limits.scale[:m] ** -2
         )
         diagonal = _checks.nonnegative(diagonal, both.names, "weights", or_zero=False)
+        B = B * (limits.lower < limits.upper)[n:m]
         P, K = lqr(A, B, np.diag(diagonal[:n]), np.diag(diagonal[n:]), discrete=model.discrete)
         function = ca.bilin(P, state - x_s, state - x_s) if function is None else function
         law = u_s - ca.DM(K) @ (state - x_s) if law is None else law
@@ -171,6 +173,7 @@ def stability_region(
             "law", [state], [ca.fmin(ca.fmax(law, limits.lower[n:m]), limits.upper[n:m])]
         ),
         _change=ca.Function("change", [state, rhs], [change]),
+        _input_bounds=(limits.lower[n:m], limits.upper[n:m]),
     )
     found = _sampled_level(plant, region, limits, _checks.count(rays, "rays"), seed)
     if found == 0:
@@ -192,9 +195,9 @@ def lqr(A: Array, B: Array, Q: Array, R: Array, *, discrete: bool) -> tuple[Arra
             "The linearised model cannot be stabilised: it has an unstable or integrating mode "
             "that no input reaches."
         ) from None
-    return P, np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A) if discrete else np.linalg.solve(
-        R, B.T @ P
-    )
+    if discrete:
+        return P, np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+    return P, np.linalg.solve(R, B.T @ P)
 
 
 def _positive(matrix: Array) -> bool:
@@ -223,7 +226,19 @@ def _sampled_level(
         return within & (_rows(region._change, x, _rows(model.rhs, *point))[:, 0] < 0)
 
     axes = np.linalg.inv(np.linalg.cholesky(region.P)).T
-    axes /= (np.linalg.norm(axes, axis=1) / limits.scale[: len(axes)]).max()
-    return largest_level(
-        lambda x: _rows(region._value, x)[:, 0], passes, region.x, axes, rays=rays, seed=seed
-    )
+    size = np.maximum(limits.scale[: len(axes)], np.abs(region.x))
+    axes /= (np.linalg.norm(axes, axis=1) / size).max()
+
+    def search(zoom: float) -> float:
+        return largest_level(
+            lambda x: _rows(region._value, x)[:, 0],
+            passes,
+            region.x,
+            zoom * axes,
+            rays=rays,
+            seed=seed,
+        )
+
+    # The walk covers seven decades, and in the model's units the boundary may lie outside them.
+    found = search(1)
+    return search(1e-6) if found == 0 else search(1e6) if np.isinf(found) else found

@@ -192,6 +192,8 @@ def optimal_steady_state(
     >>> round(best["profit"], 2)
     28.21
     """
+    if cost is None:
+        raise TypeError("cost must be an expression in the model's variables, not None.")
     known = plant if isinstance(plant, Plant) else None
     words = _terms.Vocabulary(known.model if known else plant)
     model = words.dynamics

@@ -41,6 +41,15 @@ def test_the_premium(book):
     assert (np.diff([kept.cost for _, kept, _ in results]) < 0).all()
 
 
+def test_a_short_horizon_cycles_at_a_loss_when_the_rate_bends_downwards(book):
+    level = ((17**0.5 - 1) / 2) ** 2  # 4 - c = √c
+    assert book["steady"] == pytest.approx(10 * level**0.5)
+    short, middle, long = (book["last_window"](run, 11) for run in book["concave"].values())
+    assert short < middle < 0.98 * book["steady"]
+    assert long == pytest.approx(book["steady"], rel=1e-3)
+    assert np.ptp(book["concave"][5]["feed"][-11:]) > 5
+
+
 def test_the_best_cycle_shifts_one_feed(book):
     cycle = book["cycle"]
     assert 0.05 < -cycle.mean_cost - book["dynamic"] < 0.2

@@ -212,3 +212,22 @@ def test_bad_arguments(options, message):
 def test_a_steady_state_needs_a_cost(reactors):
     with pytest.raises(TypeError, match="not None"):
         pm.optimal_steady_state(reactors, None)
+
+
+@pytest.mark.parametrize(("horizon", "target"), [(2, 4), (4, 4), (9, 4), (4, (None, 4))])
+def test_a_rate_limited_average_never_runs_into_a_dead_end(reactors, horizon, target):
+    nmpc = pm.NMPC(
+        reactors,
+        dt=0.05,
+        horizon=horizon,
+        economic_cost=-reactors.model.aux["profit"],
+        averages={"feed1": target},
+        window=7,
+        rate_limits={"feed1": 1},
+    )
+    feed = pm.simulate(nmpc, reactors, steps=21)["feed1"]
+    assert_allclose(feed.reshape(3, 7).mean(axis=1), 4, atol=1e-5)
+    assert np.abs(np.diff(feed)).max() < 1 + 1e-6
+    nmpc.change(fixed={"feed1": 7})
+    nmpc.reset(u0={"feed1": 7})
+    assert nmpc.make_step(reactors.x0)[2, 0] == 7

@@ -23,7 +23,8 @@ class Average(Part):
     horizon. The first window is charged with what has been spent in it. The last may run on beyond
     the horizon. There an input is free to do anything within its bounds, so the plan need only
     leave the target within reach. Nothing like it can be promised for another signal, or for an
-    input whose moves are limited, so those are taken to run on at the target.
+    input whose moves are limited, so those are taken to run on at the target. A rate-limited
+    input must therefore end the plan within one move of it.
 
     The memory is the sum so far in this window. For an input it leaves out the previous one, which
     the NLP reads for itself, so that an input that was not applied as planned is counted rightly.
@@ -42,6 +43,8 @@ class Average(Part):
         The sample time.
     agile : ndarray of bool
         Which inputs may jump anywhere within their bounds at every step.
+    rates : tuple of ndarray or None
+        The least and the most by which each input may move.
     """
 
     n_remembered = 1
@@ -56,10 +59,14 @@ class Average(Part):
         horizon: int,
         dt: float,
         agile: Mask,
+        rates: tuple[Array, Array] | None,
     ) -> None:
         place = index - len(words.dynamics.x)
         self._input = place if 0 <= place < len(agile) else None
         self._agile = self._input is not None and agile[place]
+        self._last = -np.inf, np.inf
+        if self._input is not None and rates is not None:
+            self._last = target[0] - rates[1][place], target[1] - rates[0][place]
         self._function = words.function(limits.values[index])
         self._name, self._scale = limits.names[index], float(limits.scale[index])
         self._target, self._window, self._horizon, self._dt = target, window, horizon, dt
@@ -107,6 +114,11 @@ class Average(Part):
             least = ca.fmin(least - spent * (j == 0), highest)
             most = ca.fmax(most - spent * (j == 0), lowest)
             self._hold(path, j, total, used, least, most)
+        if np.isfinite(self._last).any():
+            # The first window is unused only if the input is fixed.
+            free, inside = values[2 + path.steps], float(np.clip(0, *self._target))
+            label = Label(f"{self._name} at the end of the plan", scale=self._scale, firm=False)
+            path.add(label, free * means[-1] + (1 - free) * inside, *self._last)
         return goes_on * (spent + means[0] * (i is None))
 
     def _hold(self, path: Path, j: int, total: Any, used: Any, least: Any, most: Any) -> None:
@@ -132,12 +144,15 @@ def average_parts(
     horizon: int,
     dt: float,
     agile: Mask,
+    rates: tuple[Array, Array] | None,
 ) -> list[Part]:
     """Return a part for each signal that `averages` names."""
     targets = read_averages(words, limits, averages)
     if bool(targets) != (window is not None):
         raise ValueError("averages and window, the number of steps to average over, go together.")
     return [
-        Average(words, limits, i, target, _checks.count(window, "window"), horizon, dt, agile)
+        Average(
+            words, limits, i, target, _checks.count(window, "window"), horizon, dt, agile, rates
+        )
         for i, target in targets.items()
     ]

@@ -183,7 +183,7 @@ class Design:
         if self._rates is not None:
             agile &= np.isinf(self._rates).all(axis=0)
         parts += average_parts(
-            words, limits, given.averages, given.window, horizon, self._dt, agile
+            words, limits, given.averages, given.window, horizon, self._dt, agile, self._rates
         )
         if given.lyapunov is not None:
             parts.append(LyapunovModes(words, given.lyapunov, given.lyapunov_share))

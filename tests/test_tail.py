@@ -110,6 +110,15 @@ def test_it_holds_a_pendulum_upright_with_the_cost_on_an_algebraic_variable():
     assert costs[1] == pytest.approx(costs[0], rel=0.02)
 
 
+def test_with_every_input_fixed_the_tail_is_the_plants_own_response():
+    model = linear([[-2.0]], [[1.0]], kind="continuous")
+    options = {"terminal": "infinite", "terminal_options": {"beta": 1}, "fixed": {"u": 0}}
+    nmpc = pm.NMPC(model, dt=1e-3, horizon=1, setpoints={"x": 0}, **options)
+    nmpc.make_step([1])
+    assert nmpc.terminal.gamma == pytest.approx(1, rel=1e-3)
+    assert 1e-3 * nmpc.plan.cost == pytest.approx(1 / 4, rel=1e-3)
+
+
 def test_too_few_or_too_many_points():
     with pytest.raises(pm.SolveError, match="2 modes that do not decay"):
         regulator(PLANTS["integrators"], 0.1, points=1).make_step([1, 0])
@@ -117,3 +126,26 @@ def test_too_few_or_too_many_points():
         regulator(PLANTS["stable"], 0.1, points=31)
     with pytest.raises(TypeError, match="beta"):
         regulator(PLANTS["stable"], 0.1, beta=None)
+
+
+@pytest.mark.slow
+def test_on_the_column_two_steps_and_the_tail_do_what_thirty_steps_do():
+    column = pm.plants.column()
+    x0, u0 = column.steady_state({"methanol[0]": 0.95, "methanol[41]": 0.05})
+    names = ("top_purity", "bottom_purity", *column.inputs)
+    aims = dict(zip(names, [0.98, 0.98, *column.u0], strict=True))
+    weights = dict(zip(names, [1e4, 1e4, 10, 0.01], strict=True))
+    long, tail = (
+        pm.NMPC(column, dt=1, setpoints=aims, weights=weights, **end)
+        for end in ({"horizon": 30}, {"horizon": 2, "terminal": "infinite"})
+    )
+    long_run, run, fast_run = (
+        pm.simulate(controller, column, steps=25, x0=x0, u0=u0)
+        for controller in (long, tail, pm.AdvancedStepMPC(tail))
+    )
+    assert run.cost == pytest.approx(long_run.cost, rel=0.02)
+    assert_allclose(fast_run.u, run.u, rtol=1e-4)
+    tail.change(setpoints={"top_purity": 0.99}, parameters={"feed": 110})
+    moved = pm.simulate(tail, column.with_parameters(feed=110), steps=60)
+    assert_allclose(moved["methanol"][-1], tail.terminal.x[42:], atol=0.02)
+    assert_allclose(moved.u[-1], tail.terminal.u, rtol=2e-3)

@@ -301,6 +301,13 @@ def test_models_that_have_no_target_or_cannot_be_stabilised():
         pm.NMPC(drifting, dt=1, horizon=3, setpoints={"x": 0}, terminal="cost").make_step([0, 0])
     with pytest.raises(pm.SolveError, match="No steady state was found for the terminal"):
         drone_mpc(3, "cost", parameters={"gust": 0.7}).make_step([0, 0])
+    model = do_mpc.model.Model("continuous")
+    x, u, z = (model.set_variable(f"_{name}", name) for name in "xuz")
+    model.set_rhs("x", u + z)
+    model.set_alg("index two", x)
+    model.setup()
+    with pytest.raises(pm.SolveError, match="cannot be linearised"):
+        pm.NMPC(model, dt=1, horizon=3, setpoints={"u": 0}, terminal="cost").make_step([0])
 
 
 @pytest.mark.parametrize(

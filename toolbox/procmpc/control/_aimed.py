@@ -96,6 +96,13 @@ class Aimed(Part):
         except SolveError as error:
             message = f"At t = {outlook.time:g}: {error}"
             raise SolveError(message, error.status, outlook.time, error.culprit) from None
+        except np.linalg.LinAlgError:
+            raise SolveError(
+                f"At t = {outlook.time:g}: The model cannot be linearised at the target. A "
+                "derivative is not finite there, or the algebraic equations do not have index 1.",
+                "No_Linearisation",
+                outlook.time,
+            ) from None
 
     def conditions(self, outlook: Outlook) -> TerminalConditions:
         """Return the design for one sample."""

@@ -24,9 +24,9 @@ class Step:
     equations : casadi.Function
         The residuals that decide the unknowns.
     results : casadi.Function
-        The next state, the cost, and the signals of `Task.limits` with a column for each point.
+        The next state, the cost, and the signals of `Task.limits` at one point after another.
     derivatives : casadi.Function
-        The Jacobians of the residuals, the next state, the cost and the flattened signals.
+        The Jacobians of the residuals, the next state, the cost and the signals.
     curvature : casadi.Function
         The Hessian of the cost plus the residuals and the next state, with multipliers.
     """
@@ -122,7 +122,7 @@ class Local:
             )
         P, K, A, B, H = self._riccati(H, moves, carried)
         loop, law = A - B @ K, np.vstack([np.eye(len(A)), -K])
-        if margin:  # The discrete form of Chen and Allgöwer's shifted Lyapunov equation.
+        if margin:  # Then the cost falls by a share of itself, on top of the stage cost.
             shrink = 1 - margin * (1 - np.abs(np.linalg.eigvals(loop)).max() ** 2)
             P = _summed(loop / np.sqrt(shrink), law.T @ H @ law / shrink, P)
         reach = B[:, self._free]
@@ -153,8 +153,8 @@ class Local:
         if not stable:
             raise SolveError(
                 "The model cannot be stabilised at the target: it has an unstable or integrating "
-                "mode that no free input reaches, or every input is fixed. Make a constant a "
-                "parameter and not a state, or free an input.",
+                "mode that no free input reaches. Make a constant a parameter and not a state, or "
+                "free an input.",
                 "Not_Stabilisable",
             )
         return P, K, A, B, H
@@ -248,7 +248,8 @@ class Regulator:
         """The mean number of samples until the loop pays for an upset of the inputs."""
         once = _summed(self._loop, self.P, self.P)
         twice = _summed(self._loop, once, self.P)
-        return float(np.vdot(self._kicks, twice) / np.vdot(self._kicks, once)) - 0.5
+        kicks = self._kicks if self._kicks.any() else np.linalg.inv(self.P)  # No input is free.
+        return float(np.vdot(kicks, twice) / np.vdot(kicks, once)) - 0.5
 
 
 def _summed(loop: Array, weights: Array, like: Array) -> Array:

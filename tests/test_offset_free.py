@@ -222,6 +222,7 @@ def test_a_bound_on_a_measured_state_holds_in_the_plant():
         {"rate_limits": 0.05, "blocks": 2},
         {"scenarios": [{"valve": 1}, {"valve": 1}]},
         {"period": 1, "preview": True},
+        {"terminal": "cost"},
         {"averages": {"pump": (0, 2)}, "window": 4},
     ],
     ids=lambda part: next(iter(part)),
@@ -375,6 +376,16 @@ def test_an_input_that_was_not_applied_is_not_taken_for_a_disturbance():
         assert controller.estimates["x disturbance"] == pytest.approx(0, abs=1e-12)
 
 
+def test_a_measured_disturbance_is_fed_forward_and_not_taken_for_an_unknown_one():
+    for wrap in (lambda nmpc: nmpc, pm.AdvancedStepMPC):
+        nmpc, x = pm.NMPC(integrator(), dt=1, horizon=4, setpoints={"x": 0}), 0.0
+        controller = pm.OffsetFree(wrap(nmpc))
+        for load in (0.0, 0.3, -0.2, 0.5):
+            nmpc.change(parameters={"load": load})
+            x += controller.make_step([x]).item() + load
+            assert_allclose([x, controller.estimates["x disturbance"]], 0, atol=1e-9)
+
+
 def hidden(pole):
     model = do_mpc.model.Model("continuous")
     seen, unseen = (model.set_variable("_x", name) for name in ("seen", "unseen"))
@@ -403,6 +414,39 @@ def test_it_says_when_zero_offset_is_not_possible(plant, aims, estimate, message
     with pytest.warns(UserWarning, match=message):
         controller = pm.OffsetFree(nmpc, estimator("EKF", plant, 0.5, estimate))
     assert re.search(message, controller.obstacles[0])
+
+
+def test_it_says_that_a_scenario_tree_hedges():
+    tree = tank_nmpc(plant := gauged_tanks(), scenarios=[{"leak": 0}, {"leak": 0.2}])
+    with pytest.warns(UserWarning, match="hedges"):
+        controller = pm.OffsetFree(tree)
+    assert abs(pm.simulate(controller, plant, steps=40)["meter"][-1] - 1.2) > 1e-3
+
+
+@pytest.mark.parametrize("symbols", ["SX", "MX"])
+def test_matrix_states_twin_sensors_measured_inputs_and_vector_constraints(symbols):
+    model = do_mpc.model.Model("continuous", symbols)
+    X, u = model.set_variable("_x", "X", (2, 2)), model.set_variable("_u", "u", (2, 1))
+    gain, load = model.set_variable("_p", "gain", (2, 1)), model.set_variable("_tvp", "load")
+    model.set_rhs("X", ca.horzcat(gain * u + load, X[:, 0]) - X)
+    for name, value in (("out", X[:, 1]), ("twin", X[0, 1]), ("command", u[0])):
+        model.set_meas(name, value)
+    model.setup()
+    plant = pm.Plant(model, x0=1, u0=1, parameters={"gain": 1, "load": 0})
+    nmpc = tank_nmpc(plant, setpoints={"out": [2, 1.5]}, constraints={"cap": model.u["u"] <= 5})
+    mhe = estimator("MHE", plant, 0.5, {"gain[1]": 0.1, "load": 0.1})
+    controller = pm.OffsetFree(pm.AdvancedStepMPC(nmpc), pm.AdvancedStepMHE(mhe))
+    run = pm.simulate(controller, plant.with_parameters(gain=[0.8, 1.2]), steps=60)
+    assert_allclose(run["out"][-1], [2, 1.5], atol=1e-6)
+    assert run.estimates["load"][-1] == pytest.approx(-0.2 * 2.5, abs=1e-4)
+
+
+def test_a_run_goes_on_when_the_workers_are_late():
+    pair = advanced_pair(background=True, wait=0)
+    run = pm.simulate(pair, REACTOR, steps=8, on_failure="hold")
+    assert set(run.status) <= {"updated", "held: Background_Solve_Late"}
+    assert pair.time == pair.controller.time == pair.estimator.time == 8
+    assert_allclose(run.u, [REACTOR.u0] * 8)
 
 
 def test_a_stable_hidden_state_and_a_function_of_measured_ones_are_no_obstacle():

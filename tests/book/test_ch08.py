@@ -84,7 +84,7 @@ def test_wrong_answers_get_hints(book):
     for number, answer, hint in [
         ("8.1", [0.1, 0], "splits it"),
         ("8.2", lambda A, B, C: B.shape[1] >= len(C), "Counting is not enough"),
-        ("8.2", by_inverse, "integrator"),
+        ("8.2", by_inverse, "Singular matrix"),
         ("8.3", book["nmpc"], "pm.OffsetFree"),
         ("8.3", adaptive(None), "does not estimate"),
         ("8.3", adaptive({"feed_temperature": 0.01}, correction="parameters"), "k0 leaves an"),

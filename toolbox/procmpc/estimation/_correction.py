@@ -64,15 +64,16 @@ class Correction:
         n, push = self._n, np.zeros(self._n * (self._kind == "state"))
         return Model(s[:n], s[n : n + len(self._estimated)], push, np.zeros(self._into_x.shape[1]))
 
-    def expect(self, last: Model, z: Array, u: Array, times: tuple[float, float]) -> Expected:
-        """Run the model between two sample times. At the first sample they are equal."""
+    def expect(self, last: Model, z: Array, u: Array, known: Array | None, time: float) -> Expected:
+        """Run the model to `time`, under the parameters of the sample before, if there is one."""
         dynamics, kalman, n = self._twin.dynamics, self._filter, self._n
-        before, after = map(self._twin.nmpc._problem.scheduled.at, times)
+        after = self._twin.nmpc._problem.scheduled.at(time)
+        before = (after if known is None else known).copy()
         own = len(kalman.names.parameters)
         before[self._estimated] = after[self._estimated] = last.theta
         before[own : own + len(last.push)] = last.push
         x, per_jump = last.x, np.zeros((len(last.push), n))
-        if times[1] > times[0]:
+        if known is not None:
             x, z = dynamics.step(x, u, z, before, kalman.dt)
             per_jump = np.eye(len(last.push), n)
             if len(last.push) and not dynamics.discrete:

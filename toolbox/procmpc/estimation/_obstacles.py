@@ -70,6 +70,9 @@ def obstacles(
             which = _involved(stuck[n:], tracked) if stuck[n:].max() > 1e-6 else None
             if which:
                 found.append(f"At steady state the inputs cannot set {which} independently.")
+    table = np.where(np.isnan(problem.scenarios), belief.q[len(names.tvp) :], problem.scenarios)
+    if rows and (problem.selection or (table != table[0]).any()):
+        found.append("The scenarios disagree about the input at rest, so the controller hedges.")
     return list(dict.fromkeys(found))
 
 

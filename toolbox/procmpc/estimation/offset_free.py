@@ -138,7 +138,8 @@ class OffsetFree(Controller):
         self._u_prev, self._time, self.status = self.controller._u_prev, 0.0, "not started"
         self.estimator.reset(None, self._u_prev)
         self._past = self._now = self._correction.start(self.estimator._s)
-        self._z, self._then = self.estimator._filter.z0, 0.0
+        self._z = self.estimator._filter.z0
+        self._known: Array | None = None  # The parameters of the sample before.
         self._expected: Expected | None = None
         self._answer: Array | None = None
 
@@ -169,12 +170,8 @@ class OffsetFree(Controller):
 
         That the set points are within the bounds, and that the loop settles, is not checked.
         """
-        problem, kalman, arguments = (
-            self._nmpc._problem,
-            self.estimator._filter,
-            self._nmpc._arguments,
-        )
-        weights = problem.tracked.spread(arguments["weights"], "weights", 1.0)
+        problem, kalman = self._nmpc._problem, self.estimator._filter
+        weights = problem.tracked.spread(self._nmpc._arguments["weights"], "weights", 1.0)
         tracked = [name for name, w in zip(problem.tracked.names, weights, strict=True) if w]
         q = kalman.parameters.at(self._time)
         belief = kalman.start()._replace(s=self.estimator._s, z=self._z, q=q)
@@ -199,12 +196,13 @@ class OffsetFree(Controller):
         self.estimator._open(u)
         self._z = self._z if self._expected is None else self._expected.z
         self._past, self._u_prev, self._answer, self._expected = self._now, u, None, None
-        self._then, self._time = self._time, self._time + self._problem.dt
+        self._known = self._problem.scheduled.at(self._time)
+        self._time += self._problem.dt
 
     def _expect(self) -> Expected:
         if self._expected is None:
-            times = self._then, self._time
-            self._expected = self._correction.expect(self._past, self._z, self._u_prev, times)
+            before = self._past, self._z, self._u_prev, self._known
+            self._expected = self._correction.expect(*before, self._time)
         return self._expected
 
     def _impose(self, model: Model) -> tuple[Array, Array]:

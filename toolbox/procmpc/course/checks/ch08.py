@@ -26,11 +26,7 @@ def enough_inputs(answer: Any) -> str:
         ((A, np.array([[0.5], [-0.25]]), np.ones((1, 2))), False, "At rest, A x becomes (A − I) x."),
         ((both, both, both), True, "A − I has no inverse for an integrator. Use a rank instead."),
     ]:
-        try:
-            found = bool(answer(*model))
-        except np.linalg.LinAlgError:
-            raise Hint(hint) from None
-        if found != expected:
+        if bool(answer(*model)) != expected:
             raise Hint(hint)
     return "That matrix has full row rank exactly when every steady state can be reached."
 

@@ -70,3 +70,13 @@ def triplet(sparsity: Any) -> tuple[Indices, Indices]:
     """Return the rows and columns of a CasADi sparsity pattern."""
     rows, columns = sparsity.get_triplet()
     return np.array(rows, dtype=np.intp), np.array(columns, dtype=np.intp)
+
+
+def matching(square: Any) -> Indices | None:
+    """Return a row for each column, if there is one. SciPy's own matching can take minutes."""
+    matrix = square.tocsc().sorted_indices()
+    pattern = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
+    _, rows, columns, *_ = pattern.btf()
+    match = np.array(rows, dtype=np.intp)[np.argsort(columns)]
+    matched = matrix.indices == np.repeat(match, np.diff(matrix.indptr))
+    return match if matched.sum() == len(match) else None

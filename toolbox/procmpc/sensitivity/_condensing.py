@@ -15,7 +15,6 @@ from collections.abc import Callable
 from graphlib import TopologicalSorter
 from typing import Any
 
-import casadi as ca
 import numpy as np
 from scipy import linalg, sparse
 from scipy.linalg import lapack
@@ -23,6 +22,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from procmpc._checks import Array, Indices, Mask
+from procmpc._compiled import matching
 from procmpc.sensitivity._linear import Pattern, structural_rank
 
 _SMALLEST_BLOCK = 100  # A general sparse code does as well on smaller elements.
@@ -52,7 +52,7 @@ def stages(pattern: Pattern, used: Mask, dependent: Indices, equalities: Indices
         return None
     places = pattern.matrix(np.arange(1.0, pattern.nnz + 1))
     square = places[rows][:, dependent]
-    match = _matching(square)
+    match = matching(square)
     if match is None:
         return None
     graph = square[match].tocoo()
@@ -76,16 +76,6 @@ def stages(pattern: Pattern, used: Mask, dependent: Indices, equalities: Indices
     parts = [slice(*pair) for pair in itertools.pairwise(edges)]
     is_large = [bool(large[block[order[part.start]]]) for part in parts]
     return Stages(places, len(used), dependent[order], free, rows[match][order], parts, is_large)
-
-
-def _matching(square: Any) -> Indices | None:
-    """Return a row for each column, if there is one. SciPy's own matching can take minutes."""
-    matrix = square.tocsc().sorted_indices()
-    pattern = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
-    _, rows, columns, *_ = pattern.btf()
-    match = np.array(rows, dtype=np.intp)[np.argsort(columns)]
-    matched = matrix.indices == np.repeat(match, np.diff(matrix.indptr))
-    return match if matched.sum() == len(match) else None
 
 
 class _Part:

@@ -14,7 +14,7 @@ from scipy.sparse import csgraph
 
 from procmpc import _checks
 from procmpc._checks import Array, Indices
-from procmpc._compiled import Compiled, triplet
+from procmpc._compiled import Compiled, matching, triplet
 from procmpc.control._terms import Vocabulary
 from procmpc.plants.plant import Plant
 
@@ -90,11 +90,13 @@ class System:
         inside = (self.rows >= n) & (self.rows < n + m) & np.isin(self.columns, self.z)
         at = self.rows[inside] - n, self.columns[inside] - n - len(self.u)
         pattern = sparse.csr_array((np.ones(inside.sum()), at), shape=(m, m))
-        partner = csgraph.maximum_bipartite_matching(pattern, perm_type="column")
-        if (partner < 0).any():
+        partner = matching(pattern.T) if m else self.z
+        if partner is None:
+            empty = np.setdiff1d(np.arange(m), at[0])
+            culprit = self.model.alg.names[empty[0]] if len(empty) else "one algebraic equation"
             raise ValueError(
-                f"The model does not have index 1: {self.model.alg.names[partner.argmin()]} has no "
-                "algebraic variable of its own to solve for. Differentiate that equation."
+                f"The model does not have index 1: {culprit} has no algebraic variable of its own "
+                "to solve for. Differentiate that equation."
             )
         return self.z[partner]
 

@@ -17,7 +17,7 @@ def diagram() -> Picture:
 
     def pipe(*corners: tuple[float, float]) -> None:
         sheet.plot(*zip(*corners[:-1], strict=True), color="black", linewidth=1.5)
-        pen.arrow(*corners[-2:])
+        pen.arrow(corners[-2], corners[-1])
 
     sheet.add_patch(FancyBboxPatch((2.5, 0.65), 0.5, 2.05, "round,pad=0.1", fc="#FBE3C3", lw=1.5))
     sheet.hlines(np.linspace(0.8, 2.55, 12), 2.4, 3.1, color=COLORS["grey"], linewidth=1)

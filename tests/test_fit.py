@@ -197,6 +197,15 @@ def test_known_zeros_and_no_dead_time():
     assert model.warnings == ()
 
 
+@pytest.mark.parametrize("lead", [0.5, 1, 2])
+def test_an_output_that_is_logged_just_ahead_of_its_step(lead):
+    t = np.arange(200.0)
+    log = pd.DataFrame({"u": t >= 20, "y": 1 - np.exp(-np.maximum(t - 20 + lead, 0) / 30)}, t)
+    model = fit(log, "u", "y")
+    assert_allclose([model.gain.item(), model.tau.item()], [1, 30], rtol=0.1)
+    assert model.delay.item() == 0
+
+
 def test_the_fit_is_a_model_that_controls_the_plant():
     log = generated(noise=0.1)
     log.attrs["units"] = {"time": "s", "y": "K", "other": "m"}

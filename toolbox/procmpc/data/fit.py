@@ -20,6 +20,8 @@ from procmpc.data._log import Log
 _PARAMETERS = ("gain", "tau", "delay")
 _MOST_ROWS = 20_000  # Of outputs. Every row of the inputs is used.
 _NEEDED = 3  # By this factor a transient must shrink the residual, if the baseline hides it.
+_LEAD = 2  # The most rows by which a logger may put an output ahead of its input.
+_EXACT = 1e-12  # A smaller mean square, for an output that varies by one, is rounding.
 _BEYOND_DOUBT = 1e-4  # The chance that noise alone passes a test, before the search over lags.
 
 
@@ -236,6 +238,11 @@ def _fit(problem: Problem, at_rest: bool | None) -> tuple[Problem, Estimate, Err
         noise = np.std(np.diff(moving.residual)) / np.sqrt(2)
         if abs(trend.slope) * np.ptp(problem.t[baseline]) < 3 * noise:
             better = better and still.squares > _NEEDED**2 * moving.squares
+    if better:  # An output that is logged just ahead of a move is no late answer to an older one.
+        later = replace(fits[0][0], t=problem.t + _LEAD * np.median(np.diff(problem.t)))
+        ahead = later.solve()
+        misfit = Errors(problem.t, ahead.residual, ahead.jacobian).misfit
+        better = misfit - other_errors.misfit > threshold and ahead.squares > _EXACT * len(later.t)
     return fits[-1] if better else fits[0]
 
 
@@ -244,6 +251,7 @@ def _element(
 ) -> tuple[list[tuple[float, float, float, bool]], str]:
     """Return the estimate, interval and verdict for one gain, tau and delay, and any warning."""
     gain, (log_tau, delay), tau = best.linear[1 + j], best.lags[j], np.exp(best.lags[j, 0])
+    delay = delay * (delay > 1e-9)  # The search only approaches its bound.
     places = 1 + j, len(best.linear) + 2 * j, len(best.linear) + 2 * j + 1
     reach = [np.inf if entangled else errors.half_width(k, confidence) for k in places]
     step = np.median(np.diff(problem.t))

@@ -350,3 +350,90 @@ def test_a_change_from_hours_to_quarters_can_be_held():
 def test_refusals(content, column, words):
     with pytest.raises(ValueError, match=words):
         read(content, column)
+
+
+def wide(label):
+    return by_day("Date," + ",".join(label(hour) for hour in range(24)), list)
+
+
+def am_pm(hour):
+    return f"{(hour - 1) % 12 + 1} {'AP'[hour % 24 // 12]}M"
+
+
+SPELLINGS = {  # The interval, and how a file is written.
+    "year first": ("1h", rows("Time,Price", lambda t, p: f"{t:%y-%m-%d %R},{p}")),
+    "year last": ("1h", rows("Time,Price", lambda t, p: f"{t:%d-%m-%y %R},{p}")),
+    "date and hour": ("1h", rows("Hour Ending,Price", lambda t, p: f"{t:%F} {t.hour + 1:02},{p}")),
+    "date and hours": ("1h", rows("Time,Price", lambda t, p: f"{t:%F %H}-{t + HOUR:%H},{p}")),
+    "AM to PM": (
+        "1h",
+        rows("Date,Hour,Price", lambda t, p: f"{t:%F},{am_pm(t.hour)} - {am_pm(t.hour + 1)},{p}"),
+    ),
+    "from, to": ("1h", rows("Date,From,To,LMP", lambda t, p: f"{t:%F},{t.hour},{t.hour + 1},{p}")),
+    "joined words": ("1h", rows("EndDateTime,Price", lambda t, p: f"{t + HOUR},{p}")),
+    "ending below": ("1h", rows("Time,Price\n(ending),($/MWh)", lambda t, p: f"{t + HOUR},{p}")),
+    "ending above": ("1h", rows("By hour ending\nTime,Price", lambda t, p: f"{t + HOUR},{p}")),
+    "ending beside": (
+        "1h",
+        rows("By hour ending\nTime,Hour Ending,Price", lambda t, p: f"{t},{t.hour + 1},{p}"),
+    ),
+    "other numbers": ("1h", rows("Time,Peak,Price", lambda t, p: f"{t},{t.hour > 7},{p}")),
+    "quarters of 24:00": (
+        "15min",
+        rows(
+            "Date,Hour Ending,Interval,Price",
+            lambda t, p: f"{t:%F},{t.hour + 1:02}:00,{t.minute // 15 + 1},{p}",
+        ),
+    ),
+    "minutes of hour 24": (
+        "15min",
+        rows("Date,HE,Minute,Price", lambda t, p: f"{t:%F},{t.hour + 1},{t.minute + 15},{p}"),
+    ),
+    "nameless quarters": (
+        "15min",
+        rows("", lambda t, p: f"{t:%F},{t.hour + 1},{t.minute // 15 + 1},{p}"),
+    ),
+    "01:00 to 00:00": ("1h", wide(lambda hour: f"{(hour + 1) % 24:02}:00")),
+    "0100 to 2400": ("1h", wide(lambda hour: f"{hour + 1:02}00")),
+    "12 AM to 11 PM": ("1h", wide(am_pm)),
+    "P1 to P24": ("1h", wide(lambda hour: f"P{hour + 1}")),
+}
+
+
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_spellings(name):
+    step, write = SPELLINGS[name]
+    prices = generated("2024-07-14", step=step)
+    found = read(write(prices))
+    assert_array_equal(found, prices)
+    assert_array_equal(found.index, prices.index)
+
+
+def test_numbered_zones_and_utc_anywhere_in_the_heading():
+    prices = generated("2024-07-14", "UTC")
+    content = rows("UTC time,Zone,Price", lambda t, p: f"{t:%F %R},1,0\n{t:%F %R},2,{p}")(prices)
+    assert read(content, "2", EU).to_dict() == prices.to_dict()
+    with pytest.raises(ValueError, match="'Zone' holds several series"):
+        read(content)
+
+
+@pytest.mark.parametrize("header", ["Time (CET),Price", "Time (UTC+1),Price"])
+def test_a_zone_that_the_file_contradicts_is_refused(header):
+    prices = generated("2024-01-14", EU)
+    content = rows(header, lambda t, p: f"{t:%F %R},{p}")(prices)
+    assert read(content, timezone=EU).to_dict() == prices.to_dict()
+    with pytest.raises(ValueError, match="but timezone='UTC' is not"):
+        read(content, timezone="UTC")
+
+
+def test_doubtful_days_are_refused():
+    with pytest.raises(ValueError, match="dayfirst="):
+        read(rows("Time,Price", lambda t, p: f"{t:%m.%d.%Y %R},{p}")(generated("2024-07-03")))
+    hole = generated("2024-07-01", days=31).loc[lambda p: (p.index.day < 10) | (p.index.day > 19)]
+    with pytest.raises(ValueError, match="gap: no price for 2024-07-10"):
+        read(rows("Time,Price", lambda t, p: f"{t},{p}")(hole))
+    short = generated("2024-03-30", EU, days=2)
+    content = rows("Date,Hour,Price", lambda t, p: f"{t:%F},{ordinal(t)},{p}")(short)
+    with pytest.raises(ValueError, match=r"23 hours.*timezone="):
+        read(content)
+    assert read(content, timezone=EU).to_dict() == short.to_dict()

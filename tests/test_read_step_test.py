@@ -92,6 +92,15 @@ LAYOUTS = {
     "a time for each": text(
         [[t, u, t, y] for t, u, y in stamped("%F %T")], ["Time", "Heater", "Time", "T1"]
     ),
+    "units in words": text([["seconds", "percent", "Celsius"], *ROWS]),
+    "descriptions and units": text(
+        [["", "Main heater", "Top"], ["min", "%", "°C"], *([t / 60, *rest] for t, *rest in ROWS)]
+    ),
+    "underlined": text([["----", "------", "--"], *ROWS], separator="  "),
+    "blanks and commas": text(stamped("%F %T"), separator=" ").replace(".", ","),
+    "joined words": text([[t / 60, *rest] for t, *rest in ROWS], ["SimTimeMin", "Heater", "T1"]),
+    "idx": text([[i, *row] for i, row in enumerate(ROWS)], ["idx", *NAMES]),
+    "sums at the side": workbook(Log=[NAMES, *ROWS[:2], [*ROWS[2], None, "gain", 0.6], *ROWS[3:]]),
     "xlsx": workbook(Notes=[["Read me"]], Log=[["Step test"], [], NAMES, *ROWS]),
     "xlsx dates": workbook(Log=[NAMES, *([START + dt.timedelta(0, t), *r] for t, *r in ROWS)]),
     "xlsx of one column": workbook(Log=[[line] for line in EUROPEAN.splitlines()]),
@@ -116,6 +125,7 @@ def test_layouts(name):
         ),
         *("%d-%b-%y %T", '"%b %d, %Y %T"', '"%A, %d %B %Y %T"', "%d.%m.%Y %H.%M.%S", "%T"),
         *("%Y%m%dT%H%M%S", "%Y%m%d %T", "%F %T UTC", "%F %T CET", "%F %T -0500"),
+        *("%a %b %d %T %Y", "%T %d/%m/%Y", "%y-%m-%d %T", "%a %b %d %Y %T GMT+0100 (CET)"),
     ],
 )
 def test_spellings_of_time_across_midnight(spelling):
@@ -141,6 +151,40 @@ def test_another_code_page_is_pointed_out():
 def test_no_header_and_open_files():
     for file in (io.StringIO(text(names=None)), io.BytesIO(b"Run 4\n" + text(names=None).encode())):
         assert_is_the_log(pm.read_step_test(file), ("column 2", "column 3"))
+
+
+@pytest.mark.parametrize(
+    "above",
+    ["Site,North\n\n", "Site,North,\n", "Date,2024-03-05,\n", "Test,12\nRate,1.5\n", "0,1,2\n"],
+)
+def test_titles_over_no_header(above):
+    assert_is_the_log(read(above + text(names=None)), ("column 2", "column 3"))
+
+
+def test_without_a_header_a_time_is_told_from_row_numbers_and_from_a_response():
+    log = read(text([[t, 30 - 10 * 0.8**t, 50] for t in range(30)], None))
+    assert (list(log.index), log.shape) == (list(range(30)), (30, 2))
+    log = read(text([[i, *row] for i, row in enumerate(ROWS)], None))
+    assert_is_the_log(log, None)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (text([[i, f"T+{5 * i}", 2] for i in range(9)], ["", "Clock", "y"]), "time="),
+        (text([[i, 2 * i, 7] for i in range(9)], ["", "ramp", "y"]), "time="),
+        (text([[100000 + 100 * (i // 6) + i % 6 * 10, 1, 2] for i in range(20)]), "colons"),
+    ],
+)
+def test_numbers_that_are_no_time_in_seconds_do_not_pass_for_one(content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+
+
+def test_a_valve_is_not_a_column_of_values_and_truth_survives_empty_rows():
+    rows = [[t, "run 1", t > 1, 20 + t] for t in range(4)]
+    log = read(text(rows, ["Time", "Name", "Valve", "T1"], end="\n\n"))
+    assert log.to_dict("list") == {"Valve": [0, 0, 1, 1], "T1": [20, 21, 22, 23]}
 
 
 def test_signals_that_resemble_a_time_or_an_index_are_kept():

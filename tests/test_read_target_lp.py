@@ -53,6 +53,13 @@ def test_layouts(name):
     assert_equal(read(LAYOUTS[name])._given(), LP._given())
 
 
+def test_present_values_do_not_pass_for_an_input():
+    sheet = ",steam,current,max\npurity,0.4,97,1\nmin,-1\ncost,1"
+    with pytest.raises(ValueError, match="'current' does not seem to be an input"):
+        read(sheet)
+    assert read(sheet + ",2").inputs == ("steam", "current")
+
+
 def test_soft_limits_and_a_column_of_units():
     lp = read(",u,unit,max,penalty\na,1,K,2,50\nb,1,,3,\ncost,-1\nunit,kW")
     assert (lp.y_penalty.tolist(), lp.units) == ([50, float("inf")], {"u": "kW", "a": "K"})
@@ -66,7 +73,8 @@ def test_soft_limits_and_a_column_of_units():
         (",a,b\nx,1,2\ny,3,4", "columns min, max and cost"),
         (SHEET.replace("0.4", "0.4x"), "Line 2 has '0.4x'"),
         (SHEET.replace("max,0.5", "max,#N/A"), "Line 5 has '#N/A'"),
-        (SHEET.replace("max,cost", "max,price"), "'price' comes among the limits"),
+        (SHEET.replace("max,cost", "max,value"), "'value' comes among the limits"),
+        (",price,u,max\ny,5,1,2\nmin,,0", "'price' could be paid or earned"),
         (SHEET.replace("max,cost", "max,high"), "repeats"),
         (SHEET.replace("level", ""), "Line 3 has values but no name"),
         (SHEET.replace("max,0.5", "max,-7"), "steam are crossed"),

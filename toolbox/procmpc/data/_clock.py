@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import re
 import zoneinfo
 from collections.abc import Callable
 from typing import Any
@@ -12,8 +13,8 @@ import pandas as pd
 
 from procmpc import _checks
 from procmpc._checks import Array, Mask
-from procmpc.data._stamps import DAY
-from procmpc.data._table import Table
+from procmpc.data._stamps import DAY, Stamps
+from procmpc.data._table import Column, Table, spaced
 
 GAPS = ("raise", "keep", "hold", "interpolate")
 DUPLICATES = ("raise", "first", "last", "mean")
@@ -25,6 +26,8 @@ _CUSTOMS = {  # Headings that only one market writes, and whether it puts the da
     r"settlement ?point|repeated hour flag|dstflag|lbmp|\bptid\b|pnode|\bept\b|opr dt": False,
     r"^mtu\b|\bces?t\b": True,
 }
+_OFFSET = re.compile(r"(?:utc|gmt) ?([+-]) ?(\d\d?):?(\d\d)?", re.I)
+_ABBREVIATION = re.compile(r"\b([ECMP][SD]T|[CEW]ES?T|BST|A[ECW][SD]T)\b")
 
 
 def zone(timezone: Any) -> dt.tzinfo | None:
@@ -38,6 +41,33 @@ def zone(timezone: Any) -> dt.tzinfo | None:
             f"timezone={timezone!r} is unknown. Give a name such as 'America/Chicago', "
             "'Europe/Berlin' or 'UTC'."
         ) from None
+
+
+def is_utc(column: Column) -> bool:
+    """Return whether a heading says that the times are in UTC."""
+    heading = f"{column.heading} {column.unit}"
+    return bool(re.search(r"(utc|gmt)\b", spaced(heading))) and not _OFFSET.search(heading)
+
+
+def offsets(column: Column, stamps: Stamps) -> Array:
+    """Return each stamp's offset from UTC, or NaN where the file gives none."""
+    return np.nan_to_num(stamps.offsets) if is_utc(column) else stamps.offsets
+
+
+def check_zone(column: Column, timezone: dt.tzinfo) -> None:
+    """Refuse a zone for wall-clock times that the file says are in another."""
+    text = f"{column.heading} {column.unit} {column.stamps.example if column.stamps else ''}"
+    seasons = [dt.datetime(2024, month, 1, tzinfo=timezone) for month in (1, 7)]
+    if said := _ABBREVIATION.search(text):
+        names = [f"{season:%Z}" for season in seasons]
+        fits = said[0] in names or not names[0].isalpha()  # A fixed zone has no name to compare.
+    elif said := _OFFSET.search(text):
+        fits = f"{said[1]}{said[2]:0>2}{said[3] or '00'}" in [f"{season:%z}" for season in seasons]
+    if said and not fits:
+        raise ValueError(
+            f"The times in {column.name!r} are in {said[0]}, but timezone='{timezone}' is not. "
+            "Give the file's own zone, and convert the result with tz_convert."
+        )
 
 
 def custom(table: Table) -> bool | None:

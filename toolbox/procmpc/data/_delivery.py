@@ -13,17 +13,17 @@ from procmpc import _checks
 from procmpc._checks import Array, Mask
 from procmpc.data import _clock
 from procmpc.data._stamps import DAY, Stamps
-from procmpc.data._table import Column, Table, plain
+from procmpc.data._table import Column, Table, spaced
 
-_ENDS = r"(?<!week)end(e|ing|time)?\b|\bhe(\b|\d)|^(to|bis|until)\b| (to|bis)$"
+_ENDS = r"(?<!week)end(e|ed|ing|(date)?time)?\b|\bhe(\b|\d)|^(to|bis|until)\b| (to|bis)$"
 _STARTS = r"start|begin|\bhb(\b|\d)|\b(from|von)\b"
-_HOURS = r"hour|\bhrs?\b|^h[eb]?$|stunde|heure|\bh?ora\b|\buur\b|^time$|period"
+_HOURS = r"hour|\bhrs?\b|^h[eb]?$|stunde|heure|\bh?ora\b|\buur\b|^(time|from|von|start)$|period"
 _FLAG = r"repeated|dst ?flag|^dst$"
-_UTC = r"(utc|gmt)$"
+_TITLE = re.compile(r"\b(hour|interval)s? (ending|beginning)\b")
 _HOUR = re.compile(
-    r"(?:h[eb]?|hour(?: ?(?:ending|beginning))?|hr|stunde)?[ _]?"
-    r"(?P<h>100|\d\d?)(?::(?P<m>\d\d)(?::00)?)?"
-    r"\s*(?P<again>[abx*]|dst)?(?P<end>\s*[-–]\s*\d\d?(?::\d\d)?[ab]?)?h?",
+    r"(?:price[ _]?)?(?:h[eb]?|hour(?: ?(?:ending|beginning))?|hr|stunde|p|period)?[ _]?"
+    r"(?P<h>100|\d\d?)(?:[.,]0|:?(?P<m>[0-5]\d)(?::00)?)?\s*(?:(?P<half>[ap])m|[abx*]|dst)?"
+    r"(?:\s*[-–]\s*\d\d?(?::\d\d)?\s*(?:[ap]m|[ab])?)?h?",
     re.I,
 )
 
@@ -71,24 +71,30 @@ def delivery(table: Table, time: Any, dayfirst: bool | None, stamp: str | None) 
     column, stamps = _main_column(table, None if hours else chosen)
     used = [column]
     dates = [(c, c.stamps) for c in table.columns if c.stamps and not c.stamps.timed]
-    if not stamps.dated:
+    apart = not stamps.dated
+    if apart:
         date_column, date = dates[0] if dates else _numeric_dates(table)
         used.append(date_column)
         stamps = replace(stamps, days=date.carried_down().days, example=f"{date.example} 0:00")
     wide = None
     if stamps.timed:
-        said = "start" if stamps.intervals else _says(column.heading)
+        said = "start" if stamps.intervals else _says(f"{column.heading} {column.unit}")
+        if apart and not (stamps.seconds[stamps.valid] % 3600).any():
+            named = stamp or said or ("end" if DAY in stamps.seconds else None)
+            seconds, said = _within_hour(table, stamps.seconds, stamps.valid, used, named)
+            stamps, stamp = replace(stamps, seconds=seconds), None
     elif wide := _hour_columns(table, column):
         used, said = used + wide[0], wide[2]
     else:
         stamps, said = _with_hours(table, stamps, used, stamp, hours)
+        stamp = None  # It was about the hours, and has been allowed for.
 
     rows = np.flatnonzero(table.rows_with(stamps.valid, used[-1] if not wide else column))
     stamps = stamps[rows]
     evidence = replace(stamps, seconds=stamps.seconds + 1) if wide else stamps
     days = evidence.day_numbers(table.lines[rows], dayfirst, _clock.custom(table)).astype(float)
-    offsets = np.nan_to_num(stamps.offsets) if column.says(_UTC) else stamps.offsets
-    found = Delivery(rows, days, stamps.seconds, offsets.astype(float), stamp or said, used)
+    offsets = _clock.offsets(column, stamps).astype(float)
+    found = Delivery(rows, days, stamps.seconds, offsets, stamp or said or _titled(table), used)
     if wide:
         columns, seconds, _ = wide
         prices = np.column_stack([c.numbers[rows] for c in columns]).ravel()
@@ -105,8 +111,14 @@ def delivery(table: Table, time: Any, dayfirst: bool | None, stamp: str | None) 
 
 
 def _says(heading: str) -> str | None:
-    words = plain(heading)
+    words = spaced(heading)
     return "start" if re.search(_STARTS, words) else "end" if re.search(_ENDS, words) else None
+
+
+def _titled(table: Table) -> str | None:
+    """Return whether times start or end their intervals, if a title says so."""
+    found = _TITLE.search(spaced(table.above))
+    return _says(found[0]) if found and not any(_says(c.heading) for c in table.columns) else None
 
 
 def _main_column(table: Table, chosen: Column | None) -> tuple[Column, Stamps]:
@@ -120,7 +132,7 @@ def _main_column(table: Table, chosen: Column | None) -> tuple[Column, Stamps]:
         lambda c, s: s.dated,
         lambda c, s: not c.says("publi|creat|updat|modif"),
         lambda c, s: _says(c.heading) != "end",
-        lambda c, s: not c.says(_UTC),
+        lambda c, s: not _clock.is_utc(c),
         lambda c, s: _says(c.heading) == "start",
     ):
         stamped = [pair for pair in stamped if better(*pair)] or stamped
@@ -168,7 +180,10 @@ def _numeric_dates(table: Table) -> tuple[Column, Stamps]:
 
 def _hour(label: str) -> float:
     found = _HOUR.fullmatch(label)
-    return 3600 * int(found["h"]) + 60 * int(found["m"] or 0) if found else np.nan
+    if not found:
+        return np.nan
+    hour = int(found["h"]) % 12 + 12 * (found["half"] in "pP") if found["half"] else int(found["h"])
+    return 3600 * hour + 60 * int(found["m"] or 0)
 
 
 def _convention(labels: list[str], heading: str = "") -> str | None:
@@ -186,13 +201,15 @@ def _hour_columns(table: Table, date: Column) -> tuple[list[Column], Array, str 
     labels = {c: re.sub(r" \(.*\)$", "", c.name) for c in others}
     columns = [c for c in others if _HOUR.fullmatch(labels[c])]
     if len(columns) >= 23:
-        columns.sort(key=lambda c: (_hour(labels[c]), len(labels[c]), labels[c]))
-        names = [labels[c] for c in columns]
-        seconds = np.array([_hour(name) for name in names])
+        hour = {c: _hour(labels[c]) for c in columns}
+        closing = hour[columns[-1]] == 0 and hour[columns[0]] < hour[columns[-2]]
+        hour[columns[-1]] += DAY * closing  # 01:00, ..., 23:00, 00:00.
+        columns.sort(key=lambda c: (hour[c], len(labels[c]), labels[c]))
+        names, seconds = [labels[c] for c in columns], np.array([hour[c] for c in columns])
         if seconds.max() > DAY + 3600:  # Half-hours or quarters, by number.
             seconds = seconds / round(len(columns) / 24)
-        return columns, seconds, _convention(names)
-    columns = [c for c in others if c.numeric and not c.heading]
+        return columns, seconds, "end" if closing else _convention(names)
+    columns = [c for c in others if c.numeric and not c.heading and not c.counts_rows]
     if len(columns) in (24, 48, 96):
         return columns, np.arange(len(columns)) * DAY / len(columns), "start"
     return None
@@ -220,8 +237,8 @@ def _with_hours(
         if np.mean(~np.isnan(seconds)) > 0.5:
             break
     else:
-        return daily, "start"  # Daily prices.
-    said = stamp or _convention(distinct, column.heading)
+        return daily, stamp or "start"  # Daily prices.
+    said = stamp or _convention(distinct, f"{column.heading} {column.unit}") or _titled(table)
     if (most := np.nanmax(seconds) / 3600) > 25:
         if not 46 <= most <= 50 and not 92 <= most <= 100:
             raise ValueError(f"{column.name!r} goes up to {most:g}, which is no hour or period.")
@@ -231,14 +248,28 @@ def _with_hours(
             f"The hours in {column.name!r} include neither 0 nor 24, so they could be where each "
             "interval starts or ends. Give stamp='start' or stamp='end'."
         )
-    for part in others:
-        if part is not column and part.numeric and part.says(r"interval|quarter|^min(ute)?$"):
-            used.append(part)
-            count = np.nanmax(part.numbers[dated])
-            if part.says("^min"):
-                seconds = seconds + 60 * part.numbers
-            elif count in (2, 4, 6, 12) and np.nanmin(part.numbers) == 1:
-                seconds = seconds + 3600 * ((part.numbers - 1) / count - (said == "end"))
-                said = "start"
     used.append(column)
+    seconds, said = _within_hour(table, seconds, dated, used, said)
     return replace(dates, seconds=dates.seconds + seconds), said
+
+
+def _within_hour(
+    table: Table, hours: Array, rows: Mask, used: list[Column], said: str | None
+) -> tuple[Array, str | None]:
+    """Add to whole hours the minute, or the number of the quarter, from a column of its own."""
+    for part in (c for c in table.columns if c.numeric and c not in used and not c.counts_rows):
+        values = np.unique(part.numbers[rows & ~np.isnan(part.numbers)])
+        count = len(values)
+        numbered = count in (2, 4, 6, 12) and np.array_equal(values, np.arange(count) + 1)
+        nameless = not part.heading and part is not table.columns[-1]
+        if part.says("^min(ute)?$"):
+            seconds = hours + 60 * part.numbers
+            if np.nanmax(seconds) > DAY:  # Minutes within the hours 1 to 24.
+                seconds, said = seconds - 3600, "start" if 0 in values else "end"
+        elif numbered and (part.says("interval|quarter") or nameless):
+            seconds, said = hours + 3600 * ((part.numbers - 1) / count - (said == "end")), "start"
+        else:
+            continue
+        used.insert(1, part)
+        return seconds, said
+    return hours, said

@@ -14,7 +14,7 @@ from procmpc import _checks
 from procmpc._checks import Array
 from procmpc.data import _clock
 from procmpc.data._stamps import DAY, Stamps
-from procmpc.data._table import Column, Table, plain
+from procmpc.data._table import Column, Table, plain, spaced
 
 SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": DAY}
 _SPELLINGS = {
@@ -25,7 +25,7 @@ _SPELLINGS = {
     "d": "d|days?",
 }
 _TIME = re.compile(
-    r"(elapsed|run|test|sample|relative|rel|unix|epoch)? ?"
+    r"(elapsed|run|test|sample|relative|rel|unix|epoch|sim|simulation)? ?"
     r"(t|time|time ?stamp|date ?time|date|elapsed|epoch|zeit|temps|tiempo|tempo|tijd|tid|czas)"
     r"\b( elapsed)?( in\b)? ?"
 )
@@ -33,13 +33,13 @@ _TIME = re.compile(
 
 def _unit(column: Column) -> str | None:
     """Return the unit of time that a heading gives."""
-    words = plain(column.unit) or _TIME.sub("", plain(column.name), 1)
+    words = plain(column.unit) or _TIME.sub("", spaced(column.name), 1)
     named = (unit for unit, known in _SPELLINGS.items() if re.fullmatch(known, words))
     return next(named, None)
 
 
 def _names_time(column: Column) -> bool:
-    name = plain(column.name)
+    name = spaced(column.name)
     if name == "t" and (column.unit or column.name == "T") and not _unit(column):  # A temperature.
         return False
     bare = replace(column, unit="")
@@ -81,16 +81,7 @@ def time_columns(table: Table, time: Any) -> list[Column]:
         zoned = [c for c in found if c.says(r"utc|gmt") or _unit(c) == "s"]
         found = zoned if len(zoned) == 1 else found
     if not found and numeric:
-        first, *others = numeric
-        if not first.heading or first.counts_rows:
-            if first.counts_rows and others and _rises(others[0]):
-                times = others[0].numbers
-                from_zero = not 2 * np.nanmax(np.diff(times)) < abs(np.nanmin(times)) < 5e8
-                found = others[:1] if from_zero and _rises(others[0], evenly=True) else numeric[:2]
-            elif not first.heading and (_rises(first) or _rises(first, evenly=True)):
-                found = [first]
-        elif _rises(first) and (_unit(first) or first.heading == "T"):
-            found = [first]
+        found = _by_position(numeric, headed=any(re.search(r"[^\d]", c.heading) for c in columns))
     if len(found) != 1:
         names = _checks.listing([c.name for c in found or columns])
         raise ValueError(
@@ -98,6 +89,40 @@ def time_columns(table: Table, time: Any) -> list[Column]:
             "is not in seconds give time_unit=."
         )
     return found
+
+
+def _by_position(numeric: list[Column], *, headed: bool) -> list[Column]:
+    """Return which of the leading columns could be the time, when none is named so."""
+    first, *others = numeric
+
+    def clocked(column: Column) -> bool:
+        return bool(_unit(column)) or column.heading == "T"
+
+    if not first.counts_rows:
+        if not first.heading:
+            return [first] * (_rises(first) or _rises(first, evenly=True))
+        return [first] * (_rises(first) and clocked(first))
+    if headed:
+        if others and _rises(others[0]):
+            return others[:1] if clocked(others[0]) else numeric[:2]
+        steps = np.diff(first.numbers[~np.isnan(first.numbers)])
+        counts = bool(first.heading) or (np.abs(steps) == 1).all()  # Row numbers are no clock.
+        return [first] * (not counts and _rises(first))
+    if len(others) < 2 or not _rises(others[0]):
+        return [first]
+    # The second column is a time after row numbers, or a response after a time in whole seconds.
+    values = others[0].numbers[~np.isnan(others[0].numbers)]
+    from_zero = not 2 * np.abs(np.diff(values)).max() < abs(values.min()) < 5e8
+    straight = abs(np.corrcoef(values, np.arange(len(values)))[0, 1]) > 0.98
+    return numeric[:2] if from_zero != straight else [numeric[int(straight)]]
+
+
+def _lacks_colons(values: Array) -> bool:
+    """Return whether numbers count like 100950, 101000: in small steps, but never from 60 to 99."""
+    values = values[~np.isnan(values)]
+    if len(values) < 10 or values.max() >= 240000 or (values % 100 >= 60).any():
+        return False
+    return bool(np.ptp(values) > 100 and np.median(np.abs(np.diff(values))) < 40)
 
 
 @dataclass(frozen=True)
@@ -135,6 +160,11 @@ class Clock:
                     "is not clear. Give time_unit=: 's', 'ms', 'min', 'h', or for Excel's "
                     "dates 'd'."
                 )
+            if _lacks_colons(values):
+                raise ValueError(
+                    f"{column.name!r} seems to hold times of day without colons. Write them like "
+                    "10:09:50, or if they are seconds give time_unit='s'."
+                )
         seconds = values * SECONDS[unit or "s"]
         return seconds.round(3) if unit == "d" else seconds
 
@@ -160,12 +190,13 @@ class Clock:
         if not one_day:  # Within one day, it does not matter which day it is.
             days = stamps.day_numbers(lines, self.dayfirst, _clock.custom(table))
             seconds = seconds + DAY * days.astype(float)
-        given = ~np.isnan(stamps.offsets)
+        offsets = _clock.offsets(column, stamps)
+        given = ~np.isnan(offsets)
         if given.all():
-            return seconds - stamps.offsets
+            return seconds - offsets
         if given.any():
             raise ValueError(f"Line {lines[given.argmin()]} lacks the UTC offset that others have.")
-        if self.timezone is None or column.says("utc|gmt"):
+        if self.timezone is None:
             return seconds
         seconds = _clock.to_utc(seconds, self.timezone)
         for line in lines[np.isnan(seconds)]:

@@ -13,11 +13,13 @@ from procmpc.data._stamps import is_stamp
 _BRACKETED = re.compile(r"(.*?)\s*(?:\((?!\d+\))(.+)\)|\[(?!\d+\])([^\[\]]+)\])")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|\w{0,3}[°%$€£]\S{0,4}|usd|eur|gbp"
-    r"|[\w$€£³]{1,4}/[\w³]{1,4}|deg ?[cf]|[-cfk]|m?s|secs?|seconds?|min|h"
+    r"|[\w$€£³]{1,4}/[\w³]{1,4}|deg ?[cf]|[-cfk]|-+|m?s|secs?|seconds?|mins?|h"
+    r"|minutes|hrs?|hours|percent|pct|celsius|kelvin|gpm|lpm"
     r"|[km]?(pa|w|v|bar)[agh]?|psi[ag]?|ppm|rpm|m[am]?|kg|units?|string|number"
     r"|[hmsdy]{2,4}([:./ -][hmsdy]{2,4})+",
     re.I,
 )
+_TIME_WORD = re.compile(r"^t\b|time|dat[eu]|zeit|hour|stamp|^sec(s|onds)?\b|^minutes", re.I)
 _MISSING = re.compile(r"-*|#?n/?[ae]n?|null|none", re.I)
 
 
@@ -57,27 +59,26 @@ def find_header(source: Source, header: Any) -> tuple[int, list[str], list[str]]
     top = _given_header(source, header)
     skipped = 0 if top is None else top + 1
     first, filled = _first_data([[]] * skipped + kinds[skipped:])
-    for i in reversed(
-        range(skipped, first)
-    ):  # A first row with a faulty time is still not the header.
-        if _has_values(rows[i], filled):
+    if header is None and _numbers_columns(rows):
+        header, skipped, first = False, 1, 1
+    for i in reversed(range(skipped, first)):  # A row with a faulty time is still not the header.
+        if _has_values(rows[i], filled) and not _is_remark(source, i, filled):
             first = i
         elif any(rows[i]):
             break
     if header is None:
-        wide = [i for i in range(first) if _heads(_headings(source, i, filled), filled)]
-        top = wide[-1] if wide else None
-        if len(wide) > 1 and _all_units(rows[wide[-1]]) and len(rows[wide[-2]]) > max(filled):
-            top = wide[-2]
+        top = _top(source, first, filled)
     width = max(len(row) for row in rows[first if top is None else top + 1 :] or [rows[first]])
     if top is None:
         return first, [""] * width, [""] * width
 
     headings, start = _headings(source, top, filled), top + 1
-    below = next((i for i in range(start, first) if any(rows[i])), None)
-    units = []
-    if below is not None and "number" not in kinds[below] and _all_units(rows[below]):
-        units, start = rows[below], below + 1
+    units: list[str] = []
+    for i in (i for i in range(start, first) if "number" not in kinds[i]):
+        if _all_units(rows[i]) and not any(cell.strip("-") for cell in units):
+            units, start = rows[i], i + 1
+        elif any(rows[i]) and not any(rows[i][: filled[0] + 1]):  # Descriptions of the tags.
+            start = i + 1
     if max(filled) >= len(headings):
         index = [row[0] for row in rows[first:] if any(row)][:3]
         if max(filled) > len(headings) or index != ["1", "2", "3"]:
@@ -92,6 +93,46 @@ def find_header(source: Source, header: Any) -> tuple[int, list[str], list[str]]
             raise too_long(source.line(end - 1))
     width = max(width, len(headings))
     return start, (headings + [""] * width)[:width], (units + [""] * width)[:width]
+
+
+def _top(source: Source, first: int, filled: list[int]) -> int | None:
+    """Return the row of names: the last above the body, past any units and descriptions."""
+    rows, time = source.rows, filled[0]
+    wide = [
+        i
+        for i in range(first)
+        if _heads(_headings(source, i, filled), filled) and not _is_remark(source, i, filled)
+    ]
+    while len(wide) > 1 and len(above := rows[wide[-2]]) > max(filled):
+        row = rows[wide[-1]]
+        if not _all_units(row) and (any(row[: time + 1]) or not _TIME_WORD.search(above[time])):
+            break
+        wide.pop()
+    return wide[-1] if wide else None
+
+
+def _is_remark(source: Source, row: int, filled: list[int]) -> bool:
+    """Return whether a row above the body is a label and its value, such as "Site, North"."""
+    cells = source.rows[row]
+    written = [cell for cell in cells if cell]
+    if len(written) != 2 or cells.index(written[0]) > filled[0] or re.search(r"\d", written[0]):
+        return False
+    apart = not any(source.rows[row + 1])
+    if is_stamp(written[1]):
+        return True
+    if _TIME_WORD.search(written[0]):
+        return False
+    if is_number(written[1]):
+        return apart or len(filled) > 2
+    # Two names over three cells may also be a header over decimal commas, which is an error.
+    unlike = apart or len(cells) > 2 or source.separator not in (",", BLANKS)
+    return len(filled) > 2 and unlike and not _all_units(cells)
+
+
+def _numbers_columns(rows: list[list[str]]) -> bool:
+    """Return whether the first row is the 0,1,2 that pandas writes for columns without names."""
+    numbered = rows[0] == [str(j) for j in range(len(rows[0]))]
+    return numbered and len(rows) > 1 and bool(re.fullmatch(r"0([.,]0*)?", "".join(rows[1][:1])))
 
 
 def _given_header(source: Source, header: Any) -> int | None:
@@ -146,7 +187,8 @@ def _has_values(cells: list[str], filled: list[int]) -> bool:
     counts = sorted({int(cell) for cell in numbers if cell.isdecimal()})
     counting = len(counts) > max(1, 0.9 * len(numbers)) and counts[-1] - counts[0] < len(counts)
     counting = counting or cells == ["", "0"]  # pandas writes this above a Series.
-    return 2 * len(numbers) >= len(filled) and not counting and not cells[0].endswith(":")
+    named = any(_TIME_WORD.search(cell) for cell in cells[: filled[0] + 1])
+    return 2 * len(numbers) >= len(filled) and not (counting or named or cells[0].endswith(":"))
 
 
 def _headings(source: Source, row: int, filled: list[int]) -> list[str]:

@@ -213,10 +213,14 @@ def _separator(lines: list[str]) -> str:
         valued = any(is_number(cell) or is_stamp(cell) for cell in row)
         return valued and any(row[1:]) and not row[0].endswith(",")
 
+    def all_values(row: list[str]) -> bool:
+        stamps = all(is_number(cell) or (is_stamp(cell) and cell[-1] != ",") for cell in row)
+        return stamps and is_number(row[-1])
+
     for separator in "\t;|":
         if most(separator, has_values):
             return separator
-    return "," if most(",") and not most(BLANKS, lambda row: all(map(is_number, row))) else BLANKS
+    return "," if most(",") and not most(BLANKS, all_values) else BLANKS
 
 
 def _workbook(file: IO[bytes], sheet: Any) -> str:
@@ -248,7 +252,9 @@ def _workbook(file: IO[bytes], sheet: Any) -> str:
     if not any(any(row[1:]) for row in rows):  # A CSV file that Excel opened into one column.
         return "\n".join("".join(row) for row in rows)
     text = io.StringIO()
-    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(rows)
+    width = max(map(len, rows))
+    padded = (row + [""] * (width - len(row)) for row in rows)
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(padded)
     return text.getvalue()
 
 

@@ -30,12 +30,14 @@ _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun|mo|di|mi|do|fr|sa|so)(\w*(
 _CLOCK = re.compile(
     r"t?(?P<h>\d{1,4}):(?P<m>\d\d)(?::(?P<s>\d\d?))?(?P<f>[.,]\d+|:\d{3})?\s*"
     r"(?:(?P<half>[ap])\.? ?m\b\.?)?\s*(?P<zone>\(?[a-z/]{1,9}\)?|\*)?\s*"
-    r"(?:(?P<sign>[+-])(?P<oh>\d\d?):?(?P<om>\d\d)?)?(?:\s*[a-z]{3,4}|\[.*\])?"
+    r"(?:(?P<sign>[+-])(?P<oh>\d\d?):?(?P<om>\d\d)?)?(?:\s*[a-z]{3,4}|\[.*\]| \(.*\))?"
     r"(?P<end>\s*(?:[-–—/]|to|bis)\s*\d[^,;]*:\d\d[^,;]*)?"
 )
 _NO_COLONS = re.compile(
     r"(.*\d)[ T_](\d\d)[.h-]?(\d\d)(?:[.-]?(\d\d))?(Z?)|(\d{8})(\d\d)(\d\d)(\d\d)?()"
 )
+_WHOLE_HOUR = re.compile(r"(.{5,}\d)[ T]+(?:HE? ?)?(\d\d?)(?: ?[-–] ?(\d\d?))?", re.I)
+_YEAR_LAST = re.compile(r"(.*?) ?(\d\d?:[\d:.]+(?: [A-Za-z]{2,4})?),? (\d{4}|\d+[-./]\w+[-./]\d+)")
 
 
 def _halves(cell: str) -> tuple[str, str]:
@@ -43,39 +45,46 @@ def _halves(cell: str) -> tuple[str, str]:
     if colon < 0:
         if found := re.fullmatch(r"(.*\s|)(\d\d?) ?([ap]m)\s*", cell, re.I):
             return found[1], f"{found[2]}:00{found[3]}"
+        if (found := _WHOLE_HOUR.fullmatch(cell.strip())) and max(_date(found[1])) != INVALID:
+            date, hour, end = found.groups()
+            if end is None or (int(end) - int(hour)) % 24 == 1:
+                return date, f"{hour}:00" + f" to {end}:00" * bool(end)
         found = _NO_COLONS.fullmatch(cell.strip())
         if not found or _date(cell)[0] != INVALID:
             return cell, ""
         date, hour, minute, second, zone = found.groups()[:5] if found[1] else found.groups()[5:]
         return date, f"{hour}:{minute}:{second or '00'}{zone}"
+    if " " in cell[colon:] and cell[-1].isdigit() and (found := _YEAR_LAST.fullmatch(cell)):
+        return f"{found[1]} {found[3]}", found[2]  # Such as Mon Mar 25 10:00:00 2024.
     cut = colon - 2 if colon > 4 else 0
     return cell[:cut], cell[cut:]
 
 
 @lru_cache(4096)
-def _date(text: str) -> tuple[int, int]:
-    """Return a date in days from 1970, read with the day first and with the month first."""
+def _date(text: str) -> tuple[int, ...]:
+    """Return a date in days from 1970, read with the day, the month and the year first."""
     text = text.lower().strip(" \t\u00a0,'_-")
     if not text:
-        return ABSENT, ABSENT
+        return (ABSENT,) * 3
     if elapsed := re.fullmatch(r"(\d{1,4}) days?", text):
-        return int(elapsed[1]), int(elapsed[1])
+        return (int(elapsed[1]),) * 3
     text = re.sub(r"(?<=\d)(st|nd|rd|th|t)\b|\b(at|of|de)\b", " ", _WEEKDAY.sub("", text))
     text = re.sub(r"^((?:19|20)\d\d)(\d\d)(\d\d)\s*$", r"\1-\2-\3", text)
     parts = re.findall(r"\d+|[^\W\d年月日]+", text)
     words = [part for part in parts if not part.isdecimal()]
     if len(parts) != 3 or len(words) > 1 or re.search(r"\d,\d|[:+$€]", text):
-        return INVALID, INVALID
+        return (INVALID,) * 3
     if words:
         month = next((i for i, m in enumerate(_MONTHS, 1) if re.match(m, words[0])), 0)
         a, b = (part for part in parts if part.isdecimal())
         readings = [(a, str(month), b) if len(a) == 4 else (b, str(month), a)] * 2
+        readings.append((a, str(month), b))
     elif len(parts[0]) == 4:
-        readings = [(parts[0], parts[1], parts[2])] * 2
+        readings = [(parts[0], parts[1], parts[2])] * 3
     else:
-        readings = [(parts[2], parts[1], parts[0]), (parts[2], parts[0], parts[1])]
-    first, second = (_day(*reading) for reading in readings)
-    return first, second
+        a, b, c = parts
+        readings = [(c, b, a), (c, a, b), (a, b, c)]
+    return tuple(_day(*reading) for reading in readings)
 
 
 def _day(year: str, month: str, day: str) -> int:
@@ -121,8 +130,8 @@ class Stamps:
 
     Attributes
     ----------
-    days : ndarray, shape (n, 2)
-        Days from 1970, with the day first and with the month first.
+    days : ndarray, shape (n, 3)
+        Days from 1970, with the day, the month and the year first.
     seconds, offsets : ndarray
         The time of day, which is NaN where the cell is no stamp, and any offset from UTC.
     intervals : bool
@@ -143,7 +152,7 @@ class Stamps:
         texts = list(cells)
         halves = np.array([_halves(cell) for cell in texts], dtype=object).reshape(-1, 2)
         (i, dates), (j, clocks) = pd.factorize(halves[:, 0]), pd.factorize(halves[:, 1])
-        days = np.array([_date(date) for date in dates], np.int32).reshape(-1, 2)[i]
+        days = np.array([_date(date) for date in dates], np.int32).reshape(-1, 3)[i]
         seconds, offsets, ends = np.array([_clock(c) for c in clocks], float).reshape(-1, 3)[j].T
         latest = days.max(axis=1)
         bad = (latest == INVALID) | ((latest == ABSENT) & (halves[:, 1] == "")) | np.isnan(seconds)
@@ -197,6 +206,11 @@ class Stamps:
         wrong = {order: days <= ABSENT for order, days in readings.items()}
         orders = [order for order in readings if dayfirst in (None, order)]
         possible = [order for order in orders if not wrong[order].any()]
+        if dayfirst is None and self.timed and (self.days[:, 2] > ABSENT).all():
+            # From 24-07-14 to 24-07-15 is a day, and not a year.
+            span = np.ptp(self.days[:, 2])
+            if all(10 * span < np.ptp(readings[order]) for order in possible):
+                return self.days[:, 2]
         if not possible:
             faults = [
                 f"line {lines[wrong[order].argmax()]} has no date with the "
@@ -206,13 +220,14 @@ class Stamps:
             raise ValueError(f"The dates do not fit dayfirst={dayfirst}: {' and '.join(faults)}.")
         if len(possible) == 1 or np.array_equal(readings[True], readings[False]):
             return readings[possible[0]]
-        if re.search(r"\d\.\s?\d+\.\s?\d", self.example):  # No calendar has 12.31.2024.
-            return readings[True]
         unbroken = [
             order for order in orders if np.ptp(readings[order]) < len(np.unique(readings[order]))
         ]
-        if len(unbroken) == 1 and self.timed:
-            return readings[unbroken[0]]
+        shown = unbroken[0] if len(unbroken) == 1 and self.timed else None
+        if re.search(r"\d\.\s?\d+\.\s?\d", self.example):  # Dots nearly always follow the day.
+            custom = None if shown is False else True
+        elif shown is not None:
+            return readings[shown]
         if custom is not None:
             return readings[custom]
         row = (readings[True] != readings[False]).argmax()

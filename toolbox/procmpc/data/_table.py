@@ -22,7 +22,8 @@ from procmpc.data._stamps import Stamps
 
 _CHUNK = 200_000  # Rows that are held as text at one time.
 _LAYOUT = ("sheet", "header", "separator", "decimal", "encoding")
-_INDEX = r"unnamed: ?\d+(\.\d+)?|index|level_0"
+_INDEX = r"unnamed: ?\d+(\.\d+)?|index|idx|level_0"
+_TRUTH = {"true": 1.0, "false": 0.0}  # As pandas reads a column that has nothing else.
 _COUNTER = r"^(row( ?(no|id|number))?|no|nr|id|n|x|sample|)$"
 
 
@@ -30,6 +31,11 @@ def plain(name: Any) -> str:
     """Reduce a name to lower-case words, for comparing it with others."""
     text = unicodedata.normalize("NFKC", str(name)).casefold()
     return " ".join(re.findall(r"[^\W_]+", text))
+
+
+def spaced(name: str) -> str:
+    """Return plain words, with those of a name such as "IntervalEndUTC" taken apart."""
+    return plain(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name))
 
 
 def match(name: Any, names: Sequence[str]) -> list[int]:
@@ -67,10 +73,11 @@ class Column:
 
 @dataclass
 class Table:
-    """Columns of equal length, and the line of the file that each row is on."""
+    """Columns of equal length, each row's line in the file, and the text above them."""
 
     columns: list[Column]
     lines: Array
+    above: str = ""
 
     def find(self, name: Any, what: str) -> Column:
         """Return a column by its name, by its whole heading, or by its position from zero."""
@@ -148,7 +155,11 @@ def read_table(path: Any, layout: dict[str, Any]) -> Table:
             nameless = any(headings) and not column.heading
             signs = leading + counts + nameless
             column.counts_rows = not (values % 1).any() and (named or signs >= 2)
-    return Table(used, lines)
+        if any(headings) and not column.heading and place and column.numeric:
+            filled = ~np.isnan(column.numbers)
+            if 4 * filled.sum() < len(lines):  # Someone's sums beside the table.
+                column.numbers[filled] = np.nan
+    return Table(used, lines, " ".join(cell for row in source.rows[:start] for cell in row))
 
 
 def _chunks(source: Source, skip: int, stamped: list[bool], mark: str) -> Iterator[pd.DataFrame]:
@@ -230,7 +241,7 @@ def _mixed(cells: pd.Series, mark: str, *, sure: bool) -> tuple[Array, pd.Series
     """Return the numbers and the words in a column that pandas could not read as numbers."""
     codes, distinct = pd.factorize(cells)
     words = np.array([*(tidy(str(cell)) for cell in distinct), ""], dtype=object)
-    values = np.array([number(word, mark) for word in words])
+    values = np.array([_TRUTH.get(word.lower(), number(word, mark)) for word in words])
     for i, word in enumerate(words):
         other_only = np.isnan(values[i]) or not sure
         if other_only and OTHER[mark] in word and not np.isnan(number(word, OTHER[mark])):

@@ -15,9 +15,9 @@ from procmpc._checks import Array
 from procmpc.data import _clock
 from procmpc.data._delivery import Delivery, delivery
 from procmpc.data._stamps import DAY
-from procmpc.data._table import Column, Table, match, read_table
+from procmpc.data._table import Column, Table, match, plain, read_table
 
-_BREAK = 7 * DAY  # Whole days that lie this far apart are separate periods, with no gap between.
+_BREAK = 7 * DAY  # Whole days that lie this far apart may be separate periods.
 _CALENDARS = (  # One zone for each common rule of when the clocks change.
     "America/Chicago", "Europe/Berlin", "Europe/London", "Europe/Athens", "Australia/Sydney",
     "Pacific/Auckland",
@@ -26,6 +26,7 @@ _PLACE = r"hub|(?<!time )(?<!time)zone|node|point|area|location|region|^name$|pt
 _BOOKKEEPING = (
     r"\b(pt)?id$|^(year|month|day|week ?day|pos|group|version|sequence)\b(?! ahead)"
     r"|^(opr |delivery )?(hr|hour|interval)( ending)?$|version|is current"
+    r"|^(hour |hr )?(to|bis|end)$"
 )
 _NOT_A_PRICE = r"\bloss|congestion|system energy|^(total ?)?(load|demand|volume)( [mg]wh?)?$|^mw$"
 
@@ -63,8 +64,9 @@ def read_prices(
     dayfirst : bool, optional
         Whether 01/02/2024 is the first of February.
     gaps : {"raise", "keep", "hold", "interpolate"}
-        What to do about an interval without a price. A break of seven whole days or more is not a
-        gap. Filling makes up no price before the first or after the last.
+        What to do about an interval without a price. A break of whole days is not a gap if it is
+        over a week, and longer than the time that has prices. Filling makes up no price before the
+        first or after the last.
     duplicates : {"raise", "first", "last", "mean"}
         What to do about two prices for one interval. The hour that the clocks repeat is not one.
     **layout
@@ -90,6 +92,8 @@ def read_prices(
     zone = _clock.zone(timezone)
     table = read_table(path, layout)
     when, source, name = _choose(table, delivery(table, time, dayfirst, stamp), column)
+    if zone and np.isnan(when.offsets).all():
+        _clock.check_zone(when.used[0], zone)
     when = _in_order(when)
     utc, clock = _starts(when, zone, table.lines[when.rows])
     prices = np.asarray(when.prices)
@@ -138,11 +142,16 @@ def _choose(table: Table, when: Delivery, column: Any) -> tuple[Delivery, Column
     keys = {
         c: table.labels(c).to_numpy()
         for c in rest
-        if (len(c.text) and not c.numeric) or (c.says(r"\b(pt)?id$") and c.says(_PLACE))
+        if (len(c.text) and not c.numeric)
+        or (c.says(r"\b(pt)?id$") and c.says(_PLACE))
+        or (c.says("^(hub|zone|node|area|region)$") and not np.nansum(c.numbers % 1))
     }
     numeric = [c for c in rest if c.numeric and when.prices is None]
     options = [c for c in numeric if not c.says(_BOOKKEEPING)]
-    options = [c for c in options if not c.says(_NOT_A_PRICE)] or options
+    options = [c for c in options if not c.says(_NOT_A_PRICE) and c not in keys] or options
+    priced = [c for c in options if c.says("pri[cx]|preis|lmp|mwh|kwh") or not c.heading]
+    if len(priced) == 1 and plain(priced[0].name) in ("price", "preis", "prix"):
+        options = priced
     picked = []
     for given in [] if column is None else column if isinstance(column, list | tuple) else [column]:
         placed = isinstance(given, int) and 0 <= given < len(table.columns)
@@ -248,6 +257,8 @@ def _starts(when: Delivery, zone: dt.tzinfo | None, lines: Array) -> tuple[Array
             if best is None or faults < best[0]:
                 best = faults, utc, clock
             if faults == (0, 0):
+                if clock is dt.UTC and zone is None and back:
+                    _refuse_short_day(utc[priced], step)
                 return utc, clock
     assert best is not None
     for line in lines[np.isnan(best[1]) & priced]:
@@ -256,6 +267,19 @@ def _starts(when: Delivery, zone: dt.tzinfo | None, lines: Array) -> tuple[Array
             "If the file keeps standard time all year, give a fixed zone such as 'Etc/GMT+6'."
         )
     return best[1], best[2]
+
+
+def _refuse_short_day(starts: Array, step: float) -> None:
+    """Refuse a last day of 23 numbered hours on a date when clocks go forward."""
+    end = starts.max() + step
+    hours = end - end % DAY + np.arange(0, DAY, 3600)
+    if end % DAY == DAY - 3600 and any(
+        np.isnan(_clock.to_utc(hours, ZoneInfo(name))).any() for name in _CALENDARS
+    ):
+        raise ValueError(
+            "The last day has 23 hours, on a date when clocks go forward. Give timezone=, which "
+            "is a fixed zone such as 'Etc/GMT+6' if the file keeps standard time all year."
+        )
 
 
 def _counted(when: Delivery, back: float, zone: dt.tzinfo) -> Array:
@@ -277,7 +301,8 @@ def _grid(times: Array, local: pd.DatetimeIndex, say: Any) -> Array:
             "gaps='keep' to take the times as they are."
         )
     ends = local + pd.Timedelta(seconds=step)
-    breaks = np.flatnonzero((steps > _BREAK) & midnight[1:] & (ends == ends.normalize())[:-1])
+    long = steps > max(_BREAK, step * len(times))  # Anything shorter is a hole in one series.
+    breaks = np.flatnonzero(long & midnight[1:] & (ends == ends.normalize())[:-1])
     periods = np.split(times, breaks + 1)
     if sum(np.ptp(period) for period in periods) > step * (100 * len(times) + 1e6):
         raise ValueError(

@@ -96,7 +96,9 @@ def _signals(
     signals = [c for c in table.columns if c.numeric and c not in axes and not c.counts_rows]
     signals = [c for c in signals if not is_time(c)]
     tags = [c for c in table.columns if c.says(_TAG) and not c.numeric and len(c.text)]
-    if tags and (values := [c for c in signals if c.says("^val|^wert") or len(signals) == 1]):
+    if tags and (
+        values := [c for c in signals if c.says(r"^(values?|val|wert)\b") or len(signals) == 1]
+    ):
         labels = table.labels(tags[0]).to_numpy()
         units = [table.labels(c).to_numpy() for c in table.columns if c.says("^(eng )?units?$")]
         seconds, signals, parts = clock.seconds(table, axes[0]), [], {}

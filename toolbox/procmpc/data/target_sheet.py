@@ -30,6 +30,7 @@ _LAYOUT = (
     "The table needs the inputs' names along the top and the outputs' down the side, then columns "
     "min, max and cost for the outputs, and rows min, max and cost for the inputs."
 )
+_NO_SIGNAL = r"(current|present|actual)( value)?|value|target|set ?point|bias"
 _NO_LIMIT = re.compile(r"[+−-]?(inf(inity)?|∞)|free|no limit|[–—]", re.I)
 
 
@@ -92,6 +93,14 @@ def read_target_lp(path: Any, **layout: Any) -> TargetLP:
     inputs, of_outputs = _sort(heads, "column")
     outputs, of_inputs = _sort(labels, "row")
     _check(inputs, outputs, of_inputs, of_outputs)
+
+    for j, name in inputs.items():
+        described = any(body[line][j] for line in of_inputs.values())
+        if not described and re.fullmatch(_NO_SIGNAL, plain(name)):
+            raise ValueError(
+                f"The column {name!r} does not seem to be an input. Call it 'note' to pass over "
+                "it, or if it is an input give it a limit or a cost."
+            )
 
     cells = [body[line][j] for line in body for j in heads]
     mark = decimal_marks([cells], source.separator, layout.get("decimal"))[0] or "."
@@ -162,6 +171,10 @@ def _sort(labels: dict[int, str], what: str) -> tuple[dict[int, str], dict[str, 
     signals, roles = {}, dict[str, int]()
     for at, label in labels.items():
         role = _role(label)
+        if re.fullmatch("prices?", plain(split_unit(label)[0])):
+            raise ValueError(
+                f"The {what} {label!r} could be paid or earned. Call it 'cost' or 'profit'."
+            )
         if role is None:
             signals[at] = label
         elif role != "note" and (role in roles or {role, *roles} >= {"cost", "profit"}):

@@ -28,7 +28,9 @@ def test_the_fit_agrees_with_the_one_by_hand_and_holds_the_truth(book):
     assert_allclose(model.gain[0], book["by_hand"].x[1:3], atol=1e-3)
     table, truth = model.to_pandas(), np.stack([true.gain, true.tau, true.delay], 2).ravel()
     assert ((table.low < truth) & (truth < table.high) & table.identified).all()
-    assert not book["too_short"].to_pandas().identified["Zone 1", "Burner 2", "gain"]
+    short = book["too_short"].to_pandas()
+    assert not short.identified["Zone 1", "Burner 2", "gain"]
+    assert short.high["Zone 1", "Burner 1", "gain"] < true.gain[0, 0] == 0.8
 
 
 def test_only_the_intervals_that_allow_for_drift_cover(book):
@@ -50,7 +52,6 @@ def test_the_reading_of_the_filter(book):
     runs = {samples: book["operate"](samples) for samples in (0, 6, 20, 120)}
     target = {n: run.setpoints["Burner 1"][100:200].std() for n, run in runs.items()}
     moved = {n: run["Burner 1"][100:200].std() for n, run in runs.items()}
-    print(target, moved)
     assert target[0] == pytest.approx(book["report"].u_std[0], rel=0.1)
     assert moved[0] < target[0] / 2
     assert target[0] / target[6] == pytest.approx(4, abs=0.6)

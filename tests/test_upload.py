@@ -65,3 +65,29 @@ def test_names_stay_plain_text():
         words = " ".join(text.get_text() for text in figure.findobj(Text))
         for name in NAMES[1::2] if result is chart else NAMES:
             assert name.replace("$", r"\$") in words
+
+
+def test_a_models_names_stay_plain_text():
+    model = pm.do_mpc.model.Model("continuous")
+    x = model.set_variable("_x", "x")
+    a, b = (model.set_variable("_u", name) for name in ("$a_b$", "<b>x</b>"))
+    model.set_rhs("x", a + 2 * b - x)
+    model.setup()
+    bounds = dict.fromkeys(("$a_b$", "<b>x</b>"), (0, 1))
+    plant = pm.Plant(model, x0=[1.5], u0=[0.5, 0.5], bounds=bounds)
+    fast = pm.AdvancedStepMPC(
+        pm.NMPC(
+            plant, dt=1, horizon=1, stage_cost=a**2 + b**2 - a - b, terminal_cost=(x - 1.5) ** 2
+        )
+    )
+    fast.prepare([1.5])
+    fast.update([100])
+    selection = pm.select_inputs(plant, "x")
+    steady = pm.optimal_steady_state(plant, x)
+    for result in (pm.relative_degrees(plant, "x"), selection, steady, fast.report):
+        markup = result._repr_html_()
+        assert "&lt;b&gt;x" in markup
+        assert "<b>x" not in markup
+        assert markup.startswith('<div class="tex2jax_ignore mathjax_ignore">')
+    words = [text.get_text() for text in selection.plot().get_yticklabels()]
+    assert any(r"\$a_b\$" in word for word in words)

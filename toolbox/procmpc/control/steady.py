@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from procmpc import _checks, _dompc
+from procmpc import _checks, _dompc, _html
 from procmpc._checks import Array
 from procmpc._compiled import QUIET_IPOPT
 from procmpc.control import _terms
@@ -62,7 +62,7 @@ class OperatingPoint:
 
     def _repr_html_(self) -> str:
         table = self.to_pandas().to_html(na_rep="", float_format="{:.5g}".format, max_rows=16)
-        return f"<p>Optimal steady state, cost {self.cost:.5g}</p>{table}"
+        return _html.verbatim(f"<p>Optimal steady state, cost {self.cost:.5g}</p>{table}")
 
 
 class SteadyProblem:

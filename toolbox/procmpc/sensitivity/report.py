@@ -5,6 +5,7 @@ from __future__ import annotations
 import html
 from dataclasses import dataclass
 
+from procmpc import _html
 from procmpc.sensitivity._diagnosis import Diagnosis
 from procmpc.sensitivity._predictor import Changes, Predictor
 
@@ -24,7 +25,7 @@ class Table:
     def _repr_html_(self) -> str:
         cell = '<{0} style="text-align:left">{1}</{0}>'.format
         rows = (cell("th", k) + cell("td", html.escape(v)) for k, v in self._rows().items())
-        return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
+        return _html.verbatim("<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>")
 
 
 @dataclass(frozen=True, kw_only=True)

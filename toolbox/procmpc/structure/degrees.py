@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from procmpc import _html
 from procmpc._checks import Array, Indices
 from procmpc.errors import SolveError
 from procmpc.structure._points import points
@@ -56,7 +57,8 @@ class Degrees(dict[str, float]):
         return table.assign(cancellation=table.index.isin(self.cancelled))
 
     def _repr_html_(self) -> str:
-        return self.to_pandas().to_html(max_rows=30, border=0, float_format="{:g}".format)
+        table = self.to_pandas().to_html(max_rows=30, border=0, float_format="{:g}".format)
+        return _html.verbatim(table)
 
 
 def relative_degrees(model: Any, cost: Any, *, disturbances: Collection[str] = ()) -> Degrees:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -10,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from procmpc import _checks
+from procmpc import _checks, _html
 from procmpc._checks import Mask
 from procmpc.errors import SolveError
 from procmpc.simulation.result import Result
@@ -89,7 +88,7 @@ class Selection:
         table = self.to_pandas().to_html(
             border=0, na_rep="", float_format="{:.3f}".format, formatters=formats, index_names=False
         )
-        return f"{table}<p>{html.escape(' '.join(self.notes))}</p>"
+        return _html.verbatim(table + _html.paragraphs(" ".join(self.notes)))
 
 
 def _judge(

@@ -19,6 +19,7 @@ from procmpc import _checks
 from procmpc.structure.graph import shortest_edges
 from procmpc.structure.selection import Selection
 from procmpc.structure.sensitivity import Sensitivities
+from procmpc.views.runs import axis_label
 from procmpc.views.style import COLORS, styled
 
 _FACES = {
@@ -155,7 +156,7 @@ def plot_graph(graph: Any, ax: Any, highlight: Collection[str] | None) -> Axes:
 
 def plot_shares(result: Sensitivities, ax: Any) -> Axes:
     """Do the work of `Sensitivities.plot`."""
-    labels = list(result.inputs)
+    labels = [axis_label(name, {}) for name in result.inputs]
     if result.degrees is not None:
         labels = [f"{name} (degree {d:g})" for name, d in zip(labels, result.degrees, strict=True)]
     with styled():
@@ -183,7 +184,7 @@ def plot_selection(selection: Selection, ax: Any) -> Axes:
         ax = _fresh(ax, (8, 1.2 + 0.45 * len(table)))
         for shift, column, color in ((-0.19, "dynamic", "blue"), (0.19, "steady", "orange")):
             ax.barh(rows + shift, table[column], 0.36, color=COLORS[color], label=column)
-        ax.set_yticks(rows, labels)
+        ax.set_yticks(rows, [axis_label(label, {}) for label in labels])
         ax.set(xlim=(0, 1), ylim=(len(table) - 0.5, -0.5), xlabel="share (–)")
         ax.grid(visible=False, axis="y")
         ax.legend(loc="lower right")

@@ -17,6 +17,7 @@ SUITES = (
     "structure",
     "reading",
     "robustness",
+    "stability",
     "target_lp",
 )
 

@@ -1,5 +1,6 @@
 """The on-line part of advanced-step MHE-NMPC, against do-mpc's MHE and MPC steps together."""
 
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
@@ -81,8 +82,10 @@ def compare(case: Case, upset: dict[str, float], steps: int) -> dict[str, str]:
 def run(quick: bool) -> None:
     """Print the table."""
     steps = 4 if quick else 61
-    cases = {"Reactor": (reactor(4 if quick else 16), {"k0": 270.0})}
+    saturating = reactor(4 if quick else 16)
+    cases = {"Reactor": (replace(saturating, plant=pm.plants.hicks_ray()), {"k0": 270.0})}
     if not quick:
+        cases["Reactor, coolant saturating"] = saturating, {"k0": 270.0}
         cases["Column"] = column(18), {"feed_fraction": 0.45}
     columns = {name: compare(*case, steps) for name, case in cases.items()}
     table(f"Median (and worst) of {steps - 1} closed-loop samples", columns)

@@ -188,3 +188,16 @@ def test_misuse():
         pm.AdvancedStepMHE(do_mpc.estimator.MHE(integrator().model))
     with pytest.raises(RuntimeError, match="Nothing is prepared"):
         pm.AdvancedStepMHE(tank_mhe()).update([1.0])
+
+
+@pytest.mark.slow
+def test_a_large_dae_with_four_sensors():
+    unit = pm.plants.air_separation(12)
+    inputs = [unit.u0] * 8
+    _, ys = record(unit.with_parameters(k_d=0.51), inputs, 5)
+    options = {"process_covariance": {"holdup_high": 1e-2, "holdup_low": 1e-2}, "drift": 0}
+    options |= {"measurement_covariance": 1e-6, "estimate": {"k_d": 0.05**2}}
+    mhe = pm.MHE(unit, dt=5, horizon=3, **options)
+    fast = pm.AdvancedStepMHE(mhe, on_untrusted="raise")
+    assert_allclose(estimates(fast, ys, inputs)[-1], estimates(mhe, ys, inputs)[-1], rtol=1e-2)
+    assert fast.estimates["k_d"] == pytest.approx(0.51, abs=5e-4)

@@ -26,7 +26,7 @@ def vessel() -> Picture:
     """Return a sketch of the gas reactor."""
     pen = Sketch(7.5, 2.3)
     sheet = pen.sheet
-    wall = {"facecolor": "#EAF4FB", "edgecolor": "black", "lw": 1.5}
+    wall: dict[str, Any] = {"facecolor": "#EAF4FB", "edgecolor": "black", "lw": 1.5}
     sheet.add_patch(FancyBboxPatch((1.1, 0.45), 2.6, 0.75, "round,pad=0.25", **wall))
     pen.write(2.4, 1.05, "2 A → B", "center", fontsize=13)
     pen.write(2.4, 0.6, "partial pressures $p_A$, $p_B$", "center")

@@ -36,6 +36,16 @@ def test_plans_change_their_mind_with_a_short_horizon(book):
     assert np.abs(change(10)).max() < 0.02
 
 
+def test_the_legends_list_only_what_is_drawn(book):
+    def labels(view, result):
+        return [text.get_text() for text in view.render(result).axes[0].get_legend().get_texts()]
+
+    view, (run, _) = book["figures"].Receding(), book["one_sample"](0, 5)
+    assert ["previous plan" in labels(view, (run, k)) for k in (0, 1, 0)] == [False, True, False]
+    view = book["figures"].Descent(steps=16)
+    assert [len(labels(view, book["fly"](horizon))) for horizon in (6, 4, 6)] == [2, 3, 2]
+
+
 def test_every_horizon_under_five_crashes_and_tuning_moves_the_threshold(book):
     fly = book["fly"]
     assert [len(fly(n).u) for n in range(1, 11)] == [5, 5, 4, 3] + [16] * 6

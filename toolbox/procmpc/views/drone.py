@@ -60,6 +60,12 @@ def _hall(ax: Axes, end: float) -> None:
     ax.text(0.98 * end, -6.1, "floor", color=COLORS["grey"], ha="right", va="center")
 
 
+def _legend(ax: Axes, where: Any) -> None:
+    """List the labelled lines that have something on show."""
+    lines = [line for line in ax.lines if line.get_visible() and np.size(line.get_xdata())]
+    ax.legend(handles=[line for line in lines if str(line.get_label())[0] != "_"], loc=where)
+
+
 class Receding(View):
     """The past and the plan at one sample. It draws ``(run, sample)``; the run must keep plans."""
 
@@ -94,8 +100,9 @@ class Receding(View):
             ("plan", plan, _PLANNED),
             ("previous plan", earlier, "#AAAAAA"),
         ):
-            none = np.zeros(0)
-            t, h, a = (shown.t, shown["height"], shown["thrust"]) if shown else (none, none, none)
+            if shown is None:
+                continue
+            t, h, a = shown.t, shown["height"], shown["thrust"]
             style: dict[str, Any] = {"color": color, "zorder": 2.5 if shown is plan else 2}
             self.line(height, label, t, h, marker="o", markersize=4, label=label, **style)
             self.line(thrust, label, t, np.append(a, a[-1:]), drawstyle="steps-post", **style)
@@ -112,7 +119,7 @@ class Receding(View):
         )
         for ax in self.axes:
             self.line(ax, "time", [k, k], [-9, 9], color="black", linewidth=0.7)
-            ax.legend(loc="upper right" if ax is height else (0.62, 0.12))
+            _legend(ax, "upper right" if ax is height else (0.62, 0.12))
         return (
             f"At t = {k} s the controller plans {len(plan.u)} moves and applies only the first, "
             f"{round(plan['thrust'][0], 2) + 0.0:+.2f} m/s²."
@@ -156,7 +163,7 @@ class Descent(View):
         times = run.t[-1] + np.arange(len(rest))
         self.line(height, "braking", times, rest[:, 0], label="full thrust, too late", **braking)
         self.line(plane, "braking", rest[:, 1], rest[:, 0], **braking)
-        height.legend(loc="upper right")
+        _legend(height, "upper right")
         if crashed:
             return (
                 f"No feasible plan at t = {run.t[-1]:g} s. Even full thrust from there would take "

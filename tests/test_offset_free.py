@@ -330,6 +330,33 @@ def test_update_and_prepare_are_make_step_with_or_without_workers():
         split.prepare()
 
 
+@pytest.mark.parametrize("correction", ["state", "parameters", "output", "none"])
+def test_the_one_matrix_update_is_the_three_steps(correction):
+    bounds = {"left": (0.6, 1.02)}
+    nmpc = pm.NMPC(
+        FOUR, dt=0.5, horizon=5, setpoints={"gauge": FOUR.x0[:2]}, bounds=bounds, move_weights=1
+    )
+    mhe = estimator("MHE", FOUR, 0.5, {"opening": 1e-3}, bounds={"opening": (0.99, None)})
+
+    def pair(**options):  # A tolerance that never bites still rules out the shortcut.
+        parts = pm.AdvancedStepMPC(nmpc, **options), pm.AdvancedStepMHE(mhe)
+        return pm.OffsetFree(*parts, correction=correction, smoothing=0.5)
+
+    quick, slow, rng, taken = pair(), pair(tolerance=1e9), np.random.default_rng(0), 0
+    for k in range(16):
+        y = FOUR.x0[:2] + rng.normal(size=2) * [0.03, 0.003][k % 2]
+        y[0] = np.nan if k == 5 else y[0]
+        for each in (quick, slow):
+            each.prepare()
+        assert_allclose(quick.update(y), slow.update(y), atol=1e-9)
+        taken += quick._put_off is not None
+        if k % 3 == 0:
+            assert quick.estimator.estimates == pytest.approx(slow.estimator.estimates)
+        if k % 3 == 1:
+            assert_allclose(quick.plan.x, slow.plan.x, atol=1e-9)
+    assert 3 < taken < 15
+
+
 @pytest.mark.parametrize("stuck", ["estimator", "controller"])
 def test_neither_background_solve_waits_for_the_other(stuck, monkeypatch):
     pair, gate = advanced_pair(background=True), threading.Event()

@@ -47,6 +47,9 @@ class Estimator(ABC):
         self.dt = kalman.dt
         self.reset()
 
+    def _catch_up(self) -> None:  # noqa: B027
+        """Work out an estimate that has been put off. `OffsetFree` replaces this."""
+
     def __repr__(self) -> str:
         """Name the signals."""
         estimated, measured = map(_checks.listing, (self._unknowns.names, self._names.y.names))
@@ -60,6 +63,7 @@ class Estimator(ABC):
         x0, u0 : array_like or dict, optional
             The prior estimate and the input in force, in place of those given at first.
         """
+        vars(self).pop("_catch_up", None)
         self._s, u = self._restart(x0)
         self._u = self._names.u.vector(u0, "u0", u)
         self._residual = np.full(len(self._names.y), np.nan)
@@ -78,11 +82,13 @@ class Estimator(ABC):
     @property
     def estimates(self) -> dict[str, float]:
         """The last estimate of each state and estimated parameter."""
+        self._catch_up()
         return dict(zip(self._unknowns.names, self._s.tolist(), strict=True))
 
     @property
     def residual(self) -> Array:
         """The last measurements less the values that the estimate gives them; NaN if missing."""
+        self._catch_up()
         return self._residual.copy()
 
     def make_step(self, y: ArrayLike, u: ArrayLike | None = None) -> Array:

@@ -21,6 +21,7 @@ from procmpc.estimation._correction import Correction, Expected, Model
 from procmpc.estimation._estimator import Estimator
 from procmpc.estimation._obstacles import obstacles
 from procmpc.estimation._pairing import check_pair, untuned_filter
+from procmpc.estimation._shortcut import Shortcut, shortcut
 from procmpc.estimation.mhe import MHE
 from procmpc.sensitivity.advanced_step import AdvancedStepMPC
 from procmpc.sensitivity.advanced_step_mhe import AdvancedStepMHE
@@ -62,8 +63,6 @@ class OffsetFree(Controller):
     ----------
     estimator
         The estimator, which this controller steps and resets.
-    controller : NMPC or AdvancedStepMPC
-        The rebuilt controller, for its `status` and `report`.
 
     Examples
     --------
@@ -114,7 +113,7 @@ class OffsetFree(Controller):
         self._fast = None
         if isinstance(controller, AdvancedStepMPC):
             self._fast = controller._around(twin.nmpc, self._correction.columns)
-        self.controller = self._fast or twin.nmpc
+        self._controller = self._fast or twin.nmpc
         self.reset()
         if warn and kind != "none" and (found := self.obstacles):
             warnings.warn(f"Zero offset is not assured. {' '.join(found)}", stacklevel=2)
@@ -133,6 +132,8 @@ class OffsetFree(Controller):
         u0 : array_like or dict, optional
             The previous input, in place of the controller's.
         """
+        self._shortcut: Shortcut | None = None
+        self._put_off: Array | None = None  # A reading that only the shortcut has answered.
         self._follow()
         self.controller.reset(None, u0)
         self._u_prev, self._time, self.status = self.controller._u_prev, 0.0, "not started"
@@ -149,6 +150,12 @@ class OffsetFree(Controller):
             self.estimator._filter.parameters = self._nmpc._problem.scheduled
 
     @property
+    def controller(self) -> NMPC | AdvancedStepMPC:
+        """The rebuilt controller, for its `status` and `report`."""
+        self._catch_up()
+        return self._controller
+
+    @property
     def plan(self) -> Plan:
         """The last predictions, with the disturbances."""
         return self.controller.plan
@@ -156,6 +163,7 @@ class OffsetFree(Controller):
     @property
     def bias(self) -> Array:
         """The output disturbance of each measurement."""
+        self._catch_up()
         return self._now.offset.copy()
 
     @property
@@ -170,6 +178,7 @@ class OffsetFree(Controller):
 
         That the set points are within the bounds, and that the loop settles, is not checked.
         """
+        self._catch_up()
         problem, kalman = self._nmpc._problem, self.estimator._filter
         weights = problem.tracked.spread(self._nmpc._arguments["weights"], "weights", 1.0)
         tracked = [name for name, w in zip(problem.tracked.names, weights, strict=True) if w]
@@ -181,6 +190,8 @@ class OffsetFree(Controller):
     def _open(self, u_prev: Any) -> None:
         """Go on to the next sample if this one is answered, and note the input that leads to it."""
         applied = None if u_prev is None else self._problem.model.u.vector(u_prev, "u_prev")
+        self._catch_up()
+        self._shortcut = None
         if self._answer is not None:
             self._advance(self._answer)
         if applied is not None:
@@ -240,21 +251,44 @@ class OffsetFree(Controller):
         if self._fast:
             x = self._impose(expected.model)[0]
             self._fast._launch(lambda: x, here=False)
+        if self._fast and isinstance(self.estimator, AdvancedStepMHE):
+
+            def correct(*estimate: Any) -> Array:
+                model = self._correction.correct(expected, *estimate)
+                return np.concatenate(self._correction.imposed(model))
+
+            self._shortcut = shortcut(self.estimator, correct, self._fast)
+            vars(self.estimator)["_catch_up"] = self._catch_up
 
     @property
     def ready(self) -> bool:
         """Whether every background solve is done."""
-        return all(getattr(part, "ready", True) for part in (self.estimator, self.controller))
+        return all(getattr(part, "ready", True) for part in (self.estimator, self._controller))
 
     def update(self, y: ArrayLike) -> Array:
         """Return the input for the measurements, after `prepare`. It may be called again.
 
         This is the on-line part of advanced step, so the controller must be an `AdvancedStepMPC`.
         """
+        reading, self._put_off = self.estimator._reading(y), None
+        if self._shortcut is None or (u := self._shortcut(reading)) is None:
+            return self._update(reading)
+        self._put_off, self._answer = reading, u
+        self.status = self.estimator.status = "updated"
+        return u[:, None].copy()
+
+    def _catch_up(self) -> None:
+        """Take the steps that the shortcut skipped, now that the input is on its way."""
+        if self._put_off is not None:
+            reading, self._put_off, sent = self._put_off, None, self._answer
+            self._update(reading)
+            self._answer = sent
+
+    def _update(self, reading: Array) -> Array:
         fast = self._fast
         if fast is None:
             raise TypeError("update needs an AdvancedStepMPC. With a plain NMPC, call make_step.")
-        reading, fast._answered = self.estimator._reading(y), False
+        fast._answered = False
         values = np.concatenate(self._estimate(reading, quick=True))
         try:
             u = fast._respond(values, None)

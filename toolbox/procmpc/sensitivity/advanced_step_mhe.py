@@ -285,6 +285,7 @@ class AdvancedStepMHE(Estimator):
     @property
     def report(self) -> Report:
         """What the last update changed, and whether it could be trusted."""
+        self._catch_up()
         answer = self._last
         if answer is None:
             raise RuntimeError("There is no report: call update or make_step first.")

@@ -7,6 +7,7 @@ import pytest
 from cases import tanks
 from scipy import sparse
 from scipy.optimize import nnls
+from stability_cases import HOT, reactor_mpc
 
 import procmpc as pm
 from procmpc.sensitivity import _qualification
@@ -123,6 +124,22 @@ def test_multipliers_are_slopes_and_the_threshold_is_where_softening_starts_to_p
     assert np.abs(above.plan.u / hard.plan.u - 1).max() < 1e-4
     assert found.licq
     assert above.plan.cost - below.plan.cost > 1e-7
+
+
+@pytest.mark.parametrize(("name", "limit"), [("concentration", 0.642), ("cooling", 500)])
+def test_limits_in_the_infinite_element_have_multipliers_and_count_for_the_threshold(name, limit):
+    def plan(widened=0.0, **options):
+        nmpc = reactor_mpc(1, "infinite", bounds={name: (0, limit * (1 + widened))}, **options)
+        nmpc.make_step(HOT[0])
+        return nmpc
+
+    hard = plan()
+    found, cost = pm.optimality(hard), hard.plan.cost
+    total = sum(price for text, price in found.multipliers.items() if name in text)
+    assert total == pytest.approx((cost - plan(1e-6).plan.cost) / (1e-6 * limit), rel=1e-2)
+    low, high = (plan(soft={name: f * found.thresholds[name]}).plan.cost for f in (0.97, 1.03))
+    assert low < cost - 1e-6
+    assert high == pytest.approx(cost, abs=1e-8)
 
 
 def test_without_licq_the_threshold_is_still_enough():

@@ -205,6 +205,16 @@ class Tail(Aimed):
             path.add(label, values[i] - slacks[row], -np.inf, limits.upper[i])
         return ca.dot(ca.DM(limits.penalty[self._soft]), slacks)
 
+    def slack_costs(self, values: Array) -> dict[str, tuple[str, float]]:
+        """Return by label each limit at each point, and its slack's cost at a price of 1."""
+        stretch = 1 / (self.unpack(values)["gamma"].item() * (1 - self._tau**2))
+        costs = (self._beta * self._weights * stretch / self.task.dt).tolist()
+        return {
+            self._label(name, j).text: (name, cost)
+            for name in self.task.limits.names
+            for j, cost in enumerate(costs)
+        }
+
     def extend(self, plan: Plan, values: Array, variables: Array) -> Plan:
         """Return a plan with its tail."""
         aim, (n_x, n_u, _, _) = self.unpack(values), self.task.sizes

@@ -11,8 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from procmpc import _checks
-from procmpc._checks import Mask
+from procmpc._checks import Array, Mask
 from procmpc.control._scheduled import ScheduledProblem
+from procmpc.control._tail import Tail
 from procmpc.control.nmpc import NMPC
 from procmpc.sensitivity import _qualification
 from procmpc.sensitivity._derivatives import Derivatives, Linearisation
@@ -152,7 +153,7 @@ def optimality(controller: NMPC) -> Optimality:
     culprits = [i for i in culprits if not labels[i].is_model] or culprits
     prices = dict(zip(index.tolist(), (force * strong / names.scale[index]).tolist(), strict=True))
     multipliers = defaultdict[str, float](float)
-    for i in index[~np.isin(index, problem.layout.slack)]:
+    for i in (i for i in index if not labels[i].text.startswith("the slack of")):
         multipliers[called[i]] += prices[i]  # The points inside one step share a name.
     return Optimality(
         licq=not tied.any(),
@@ -162,7 +163,7 @@ def optimality(controller: NMPC) -> Optimality:
         dependent=tuple(dict.fromkeys(called[i] for i in culprits)),
         opposed=tuple(dict.fromkeys(called[i] for i in index[stuck])),
         multipliers=dict(multipliers),
-        thresholds=_thresholds(problem, prices),
+        thresholds=_thresholds(problem, p, prices),
     )
 
 
@@ -177,10 +178,13 @@ def _curved(derivatives: Derivatives, limits: Limits, point: Linearisation, push
     return derivatives.convex_on(point, held)
 
 
-def _thresholds(problem: ScheduledProblem, multipliers: dict[int, float]) -> dict[str, float]:
+def _thresholds(
+    problem: ScheduledProblem, p: Array, multipliers: dict[int, float]
+) -> dict[str, float]:
     """Add up the multipliers that would share one slack, and keep each limit's largest sum.
 
-    In a tree a slack costs its price times its probability, so each is divided by that.
+    In a tree a slack costs its price times its probability, so each is divided by that. In an
+    infinite last element it costs that for all the samples that its point stands for.
     """
     labels, layout, limits = problem._labels, problem.layout, problem.limits
     hard = {
@@ -191,8 +195,15 @@ def _thresholds(problem: ScheduledProblem, multipliers: dict[int, float]) -> dic
     routes = np.array([layout.route(path.leaf)[0] for path in problem.paths])
     weights = np.array([path.weight for path in problem.paths])
     sums = defaultdict[tuple[str, int, int], float](float)
+    later: dict[str, tuple[str, float]] = {}
+    for each in problem.placed:
+        if isinstance(each.part, Tail):
+            later = each.part.slack_costs(p[each.values])
     for i, multiplier in multipliers.items():
         label = labels[i]
+        name, samples = later.get(label.text, ("", 1.0))
+        if name in hard:
+            sums[name, -i, 0] = multiplier / (samples * float(weights[label.scenario]))
         if label.text not in hard or label.step is None:
             continue
         k, node = label.step - (label.point < 0 and label.text in closing), label.scenario

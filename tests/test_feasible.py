@@ -60,6 +60,23 @@ def test_a_slice_of_a_nonlinear_plant_leaves_the_controller_alone():
     assert_allclose(nmpc.make_step(UNSTABLE[0]), twin.make_step(UNSTABLE[0]))
 
 
+def test_a_batch_that_finishes_has_not_lost_feasibility():
+    model = pm.do_mpc.model.Model("continuous")
+    level = model.set_variable("_x", "level")
+    model.set_rhs("level", model.set_variable("_u", "feed"))
+    model.setup()
+    nmpc = pm.NMPC(
+        model,
+        dt=1,
+        horizon=4,
+        minimum_time=True,
+        terminal_constraints={"full": level >= 3},
+        bounds={"feed": (0.5, 1), "level": (None, 3.6)},  # Going on would overflow it.
+    )
+    starts = pm.feasible_starts(nmpc, {"level": [0, 2, 3.5]}, steps=8)
+    assert starts.solved.tolist() == [8, 8, 0]
+
+
 def test_a_solver_that_gives_up_is_not_taken_for_infeasibility():
     nmpc = drone_mpc(5, solver_options={"ipopt.max_iter": 1})
     found = pm.feasible_starts(nmpc, {"height": [0]})

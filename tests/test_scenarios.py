@@ -125,6 +125,8 @@ def test_guesses_find_the_deeper_minimum(guesses):
         ({"scenarios": GAINS, "probabilities": [1, 2]}, "needs 3 values"),
         ({"scenarios": GAINS, "robust_horizon": 9}, "longer than the horizon"),
         ({"scenarios": GAINS, "robust_horizon": 8}, "6,561 leaves"),
+        ({"scenarios": GAINS, "robust_horizon": -1}, "at least 0"),
+        ({"probabilities": [1, 2]}, "one scenario for each"),
         ({"guesses": [[1, 2, 3]]}, "one for each of the 8 steps"),
     ],
 )

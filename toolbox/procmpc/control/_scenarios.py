@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -58,10 +59,14 @@ def read_scenarios(model: Equations, given: Any) -> Array:
 
 def read_tree(count: int, probabilities: Any, robust_horizon: Any, horizon: int) -> Tree:
     """Check the probabilities of `count` scenarios, and for how long they branch."""
+    if probabilities is not None and count == 1 and np.size(probabilities) > 1:
+        raise ValueError("probabilities weights the scenarios: give one scenario for each.")
     names = [f"scenario {i}" for i in range(count)]
     given = 1.0 if probabilities is None else probabilities
     shares = _checks.nonnegative(given, names, "probabilities", or_zero=False)
     open_loop = robust_horizon == 0
+    if isinstance(robust_horizon, Integral) and robust_horizon < 0:
+        raise ValueError(f"robust_horizon must be at least 0, not {robust_horizon}.")
     depth = 1 if open_loop else _checks.count(robust_horizon, "robust_horizon")
     if depth > horizon:
         raise ValueError(f"robust_horizon ({depth}) is longer than the horizon ({horizon}).")

@@ -30,7 +30,8 @@ class FeasibleMap:
     cost : ndarray
         The value function. It is NaN where there is no plan.
     solved : ndarray of int
-        For how many samples in a row the nominal closed loop has a plan, up to `steps`.
+        For how many samples in a row the nominal closed loop has a plan, up to `steps`. A batch
+        that finishes sooner counts as `steps`.
     undecided : ndarray of bool
         Where the solver gave up without finding the problem infeasible.
     steps : int
@@ -165,6 +166,9 @@ def feasible_starts(
                 problem.first_input(solution, p),
             )
             guess, memory = problem.shifted(solution), problem.remember(solution, p)
+            if problem.finished((k + 1) * problem.dt, x, u, controller._z0, solution):
+                solved[point] = steps
+                break
     for array in (cost, solved, undecided, *axes.values()):
         array.flags.writeable = False
     units = dict(getattr(plant, "units", {}))

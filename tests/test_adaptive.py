@@ -104,6 +104,8 @@ def test_bad_arguments():
         adaptive(adaptive_horizon=4)
     with pytest.raises(ValueError, match="scenarios"):
         adaptive(scenarios=[{"gust": 0}, {"gust": 0.1}])
+    with pytest.raises(ValueError, match="uncertainty"):
+        adaptive(uncertainty={"gust": (-0.1, 0.1)})
     with pytest.raises(AttributeError, match="no one do-mpc controller"):
         _ = adaptive().mpc
     with pytest.raises(ValueError, match="adaptive horizon"):

@@ -263,6 +263,49 @@ def test_a_target_out_of_reach_is_named_and_can_be_softened(kind, culprit):
     )
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"terminal_options": {"soft": 1e3}},
+        {"move_weights": 1},
+        {"scenarios": [{"gust": 0}, {"gust": 0.01}]},
+        {"scenarios": [{"gust": 0}, {"gust": 0.01}], "robust_horizon": 0},
+    ],
+)
+def test_an_update_that_would_end_outside_the_region_is_not_trusted(options):
+    nmpc, far = drone_mpc(3, "region", weights={"thrust": 1000}, **options), [-3, 0]
+    fast, strict = pm.AdvancedStepMPC(nmpc), pm.AdvancedStepMPC(nmpc, on_untrusted="raise")
+    for controller in (fast, strict):
+        controller.prepare([-4, 0])
+    fast.update([-3.99, 0])
+    assert fast.status == "updated"
+    assert_allclose(fast.update(far), nmpc.make_step(far), atol=1e-6)
+    assert fast.status == "re-solved"
+    with pytest.raises(pm.SolveError, match="does not end in the terminal region"):
+        strict.update(far)
+    fast.prepare(far)  # Now the region is active, and an update follows its edge.
+    fast.update([-2.99, 0])
+    assert fast.status == "updated"
+
+
+def test_a_soft_region_that_is_broken_already_needs_no_re_solve():
+    nmpc = drone_mpc(3, "region", weights={"thrust": 1000}, terminal_options={"soft": 0.1})
+    fast = pm.AdvancedStepMPC(nmpc)
+    fast.prepare([2, 0])
+    assert_allclose(fast.update([2.1, 0]), nmpc.make_step([2.1, 0]), atol=1e-3)
+    gap = fast.plan.x[-1] - nmpc.terminal.x
+    assert gap @ nmpc.terminal.P @ gap > 2 * nmpc.terminal.level
+    assert fast.status == "updated"
+
+
+def test_a_linear_plant_that_cannot_reach_its_region_is_not_tried_from_other_guesses(monkeypatch):
+    nmpc = drone_mpc(3, "quasi-infinite")
+    monkeypatch.setattr(nmpc._problem, "restart", None)
+    with pytest.raises(pm.SolveError, match="terminal region"):
+        nmpc.make_step([4, 0])
+
+
 def test_a_set_point_without_a_region_loses_nothing():
     nmpc = drone_mpc(8, "region", setpoints={"height": {0: -4, 2: -6, 3: -4}, "thrust": 0})
     run = pm.simulate(nmpc, DRONE, steps=6, x0=[-3, 0], on_failure="hold")

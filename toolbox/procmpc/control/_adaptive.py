@@ -26,8 +26,9 @@ def shorter_arguments(arguments: dict[str, Any], part: Any) -> list[dict[str, An
     given, longest = arguments["adaptive_horizon"], arguments["horizon"]
     if arguments["terminal"] != "quasi-infinite":
         raise ValueError("adaptive_horizon needs terminal='quasi-infinite'.")
-    if arguments["scenarios"] is not None:
-        raise ValueError("adaptive_horizon follows one plan, so it cannot go with scenarios.")
+    for tree in ("scenarios", "uncertainty"):
+        if arguments[tree] is not None:
+            raise ValueError(f"adaptive_horizon follows one plan, so it cannot go with {tree}.")
     if given is True:
         horizons = {round(longest * (2 / 3) ** i) for i in range(30)} - set(range(_SPARE))
     elif isinstance(given, Iterable) and not isinstance(given, str):
@@ -61,22 +62,13 @@ class Ladder:
             _ = problem.solver, problem._costs, problem._one_step_later  # Not to be built on line.
         self._sources: dict[tuple[int, int], Indices] = {}
 
-    def shares(self, problem: ScheduledProblem, solution: Iterate, p: Array) -> Array:
-        """Return for steps 1 to N of a plan their level, as a share of the terminal region's."""
-        values, layout = solution.x * problem.scale, problem.layout
-        placed = next(each for each in problem.placed if each.part is self._part)
-        aim = self._part.unpack(p[placed.values])
-        last = values[layout.u[:, 0]][:, self._part.carried]
-        gaps = np.hstack([values[layout.x[1:, 0, -1]], last]) - aim["centre"].T
-        return ((gaps @ aim["P"]) * gaps).sum(axis=1) / aim["level"].item()
-
     def following(
         self, problem: ScheduledProblem, time: float, solution: Iterate, p: Array
     ) -> tuple[ScheduledProblem, Iterate]:
         """Return the problem for the sample after `time`, and the guess for it."""
         aim, values = self._part.conditions(problem.known(time, p)), solution.x * problem.scale
         x, u = values[problem.layout.x[:, 0, -1]], values[problem.layout.u[:, 0]]
-        outside = self.shares(problem, solution, p) > 0.999
+        outside = problem.region.shares(solution, p)[0] > 0.999
         needed = np.flatnonzero(outside).max(initial=-1) + 1 + _SPARE
 
         def value(other: ScheduledProblem, w: Array, given: Array) -> float:

@@ -15,6 +15,7 @@ from procmpc.control import _terms
 from procmpc.control._adaptive import Ladder, shorter_arguments
 from procmpc.control._averages import average_parts
 from procmpc.control._economics import EconomicCost, periodic_parts
+from procmpc.control._ending import ending_of
 from procmpc.control._formulation import Formulation
 from procmpc.control._lyapunov import LyapunovModes
 from procmpc.control._minimum_time import minimum_time_part
@@ -214,6 +215,7 @@ class Design:
         problem.scheduled, problem.setpoints = self._parameters, self._setpoints
         problem.preview, problem.scenarios = self._preview, self._scenarios
         problem.guesses, problem.economic_cost = guesses, self._rate
+        problem.region = ending_of(problem)
         if self._selection:
             problem.select_with(self._selection)
         if given.fixed:

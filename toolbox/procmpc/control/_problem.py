@@ -58,6 +58,8 @@ class Problem:
         Places among the NLP's parameters, and values from an estimator that they take.
     ladder : Ladder or None
         With an adaptive horizon, this problem's siblings.
+    region : Ending or None
+        The terminal region.
     """
 
     economic_cost: Any = None
@@ -66,6 +68,7 @@ class Problem:
     batch: Any = None
     imposed: tuple[Indices, Array] | None = None
     ladder: Any = None
+    region: Any = None
 
     def __init__(
         self, mpc: Any, added: Sequence[Label] = (), renamed: Mapping[int, Label] | None = None
@@ -280,8 +283,9 @@ class Problem:
         try:
             return solve(guess)
         except Failure as failure:
-            if failure.infeasible and not self.solver.derivatives.nonlinear.any():
-                raise  # With linear constraints, no other guess can do better.
+            convex = self.region.rows if self.region else 0
+            if failure.infeasible and self.solver.derivatives.nonlinear.sum() <= convex:
+                raise  # With convex constraints, no other guess can do better.
             for inputs in (None, np.tile(p[self.layout.u_prev], (len(self.layout.u), 1))):
                 other = self.restart(guess, p, inputs)
                 if not np.allclose(other.x, guess.x):

@@ -318,11 +318,8 @@ class AdvancedStepMPC(Controller):
                 if problem.mode(values[x]) != problem.mode(prepared.expected[x]):
                     raise Breakdown("the state calls for another mode than the one prepared")
             u, answer.changes = self._policy.update(predictor, answer.delta(), self._parameters)
-            if problem.ladder and problem is not problem.family[0]:
-                # Seen from its centre a region has no edge, so the update cannot respect it.
-                ending = problem.ladder.shares(problem, self._solution(answer), self._parameters())
-                if ending[-1] > 1:
-                    raise Breakdown("the shortened plan does not end in the terminal region")
+            if problem.region and problem.region.missed(self._solution(answer), self._parameters()):
+                raise Breakdown("the updated plan does not end in the terminal region")
             answer.u = np.minimum(np.maximum(u * self._u_scale, lower), upper)
             self.status = "updated"
         except Breakdown as defect:

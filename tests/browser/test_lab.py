@@ -10,6 +10,14 @@ import pytest
 from playwright.sync_api import expect
 
 CHAPTERS = sorted((Path(__file__).resolve().parents[2] / "notebooks").glob("[0-9]*.ipynb"))
+# From the key, or the Run button, until the new picture has loaded. It is recorded, and not tested.
+STOPWATCH = """panel => {
+    let start;
+    for (const act of ["keydown", "click"])
+        panel.addEventListener(act, event => start = event.timeStamp, true);
+    panel.querySelector("img").onload = event =>
+        panel.dataset.milliseconds = Math.round(event.timeStamp - start);
+}"""
 
 
 def test_a_request_without_the_token_is_refused(lab):
@@ -39,6 +47,7 @@ def test_moving_a_slider_changes_the_picture(notebook, page, path):
         expect(image).to_have_js_property("complete", True)
         panel.evaluate("panel => panel.scrollIntoView({block: 'center'})")
         before = image.get_attribute("src")
+        panel.evaluate(STOPWATCH)
         at_top = handle.get_attribute("aria-valuenow") == handle.get_attribute("aria-valuemax")
         handle.press("ArrowLeft" if at_top else "ArrowRight")
         if (run := panel.get_by_role("button", name="Run", exact=True)).count():
@@ -48,6 +57,8 @@ def test_moving_a_slider_changes_the_picture(notebook, page, path):
         expect(panel).not_to_contain_text("computing…")
         if folder := os.environ.get("PROCMPC_SCREENSHOTS"):
             page.screenshot(path=Path(folder) / f"{path.stem}-{count}.png")
+            with (Path(folder) / "moves.csv").open("a") as log:
+                print(path.stem, count, panel.get_attribute("data-milliseconds"), sep=",", file=log)
 
         assert not panel.locator(".procmpc-error").is_visible(), panel.inner_text()
         expect(handle).to_be_in_viewport(ratio=0.99, timeout=10_000)

@@ -28,11 +28,11 @@ def test_the_short_horizon_heads_the_right_way_and_then_ignites(book):
 def test_no_weight_alone_gives_a_lyapunov_function_and_the_lqrs_cost_does(book):
     loop, P = book["A"] - np.outer(book["B"], book["K"]), book["P"]
 
-    def falls(w, rho):
-        V = book["candidate"](w, rho)
+    def falls(b, rho):
+        V = book["candidate"](b, rho)
         return np.linalg.eigvalsh(loop.T @ V @ loop - V).max() < 0
 
-    assert not any(falls(w, 0) for w in np.arange(0.5, 8.1, 0.5))
+    assert not any(falls(b, 0) for b in np.arange(0.5, 8.1, 0.5))
     assert falls(3.5, 0.7)
     assert_allclose(book["candidate"](3.5, 0.7), P / P[0, 0], rtol=0.03)
 
@@ -53,11 +53,17 @@ def test_the_map_of_starts(book):
     assert equality.feasible.sum() < 10 < quasi.feasible.sum()
     assert (cost.feasible == none.feasible).all()
     assert (cost.feasible & ~cost.lasting).any()
+    assert len(book["survey"](2, "cost", 4, -2.5).run.u) in range(1, 14)  # Among the triangles.
     flights = [
         book["survey"](*case).run for case in ((5, "equality"), (6, "equality"), (2, "cost"))
     ]
     assert [len(run.u) for run in flights] == [0, 14, 14]
     assert flights[2]["height"][-1] == pytest.approx(-4, abs=0.05)
+
+
+def test_the_map_follows_each_loop_for_long_enough(book):
+    nmpc, starts = book["mapped"](2, "none")  # The loops that take longest to fail.
+    assert (pm.feasible_starts(nmpc, book["grid"], steps=14).lasting == starts.lasting).all()
 
 
 def test_the_rate_of_the_tail(book):

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
+import procmpc as pm
 from procmpc.course.exercises import verdict
 
 
@@ -36,6 +37,7 @@ def test_the_hard_wall_sticks_and_the_soft_one_does_not(book):
     assert 0.25 / np.sqrt(1 - 0.25**2) == pytest.approx(0.2582, abs=5e-5)
     assert [fate(hop(None, p)) for p in (0, 0.5, 1, 2, 3)] == ["arrives"] * 2 + ["stuck"] * 3
     assert set(hop(None, 2).status) == {"solved"}
+    assert [bool(pm.value_decrease(hop(None, p))) for p in (0, 2)] == [True, False]
     assert [fate(hop(price, 2)) for price in (10, 100, 1000)] == ["arrives", "arrives", "stuck"]
     assert 0 < hop(10, 3)["x1"].max() - 0.25 < 0.01
     hard, soft = (np.diff(cost).max() for cost in book["costs"].values())

@@ -53,7 +53,7 @@ def test_the_map_of_starts(book):
     assert equality.feasible.sum() < 10 < quasi.feasible.sum()
     assert (cost.feasible == none.feasible).all()
     assert (cost.feasible & ~cost.lasting).any()
-    assert len(book["survey"](2, "cost", 4, -2.5).run.u) in range(1, 14)  # Among the triangles.
+    assert len(book["survey"](2, "cost", 2, -2.5).run.u) in range(1, 14)  # Among the triangles.
     flights = [
         book["survey"](*case).run for case in ((5, "equality"), (6, "equality"), (2, "cost"))
     ]

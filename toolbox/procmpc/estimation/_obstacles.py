@@ -9,15 +9,14 @@ import numpy as np
 
 from procmpc import _checks
 from procmpc._checks import Array
-from procmpc.control._scheduled import ScheduledProblem
+from procmpc.control.nmpc import NMPC
 from procmpc.estimation._filter import Belief, Filter, eliminated
 
 _WEAK = 1e-9  # A singular value of an equilibrated matrix below this counts as zero.
 
 
 def obstacles(
-    problem: ScheduledProblem,
-    tracked: Sequence[str],
+    nmpc: NMPC,
     sensors: Array,
     kalman: Filter,
     belief: Belief,
@@ -26,7 +25,9 @@ def obstacles(
     open_loop: bool,
 ) -> list[str]:
     """Return what stands in the way, judged by the model's linearisation at an estimate."""
-    names, found = kalman.names, []
+    problem, names, found = nmpc._problem, kalman.names, []
+    weights = problem.tracked.spread(nmpc._arguments["weights"], "weights", 1.0)
+    tracked = [name for name, w in zip(problem.tracked.names, weights, strict=True) if w]
     A, C = kalman.slopes(belief, u)
     n, rest = len(names.x), float(names.discrete)
 

@@ -11,7 +11,21 @@ from procmpc.control.nmpc import NMPC
 from procmpc.estimation._estimator import Estimator
 from procmpc.estimation.ekf import EKF
 from procmpc.plants.plant import Plant
+from procmpc.sensitivity.advanced_step import AdvancedStepMPC
 from procmpc.sensitivity.advanced_step_mhe import AdvancedStepMHE
+
+
+def nmpc_of(controller: Any) -> NMPC:
+    """Return the NMPC that a controller is or wraps, if its model can be corrected."""
+    nmpc = controller._nmpc if isinstance(controller, AdvancedStepMPC) else controller
+    if not isinstance(nmpc, NMPC):
+        raise TypeError(
+            "controller must be an NMPC, or an AdvancedStepMPC around one: the corrections "
+            "change its model."
+        )
+    if nmpc._problem.ladder:
+        raise ValueError("OffsetFree cannot correct an adaptive horizon: use a fixed one.")
+    return nmpc
 
 
 def untuned_filter(nmpc: NMPC) -> EKF:
@@ -41,7 +55,10 @@ def untuned_filter(nmpc: NMPC) -> EKF:
 def check_pair(nmpc: NMPC, estimator: Any, kind: str, printed: bool) -> None:
     """Raise unless an estimator suits a controller and a correction."""
     if not isinstance(estimator, Estimator) or not hasattr(estimator, "_filter"):
-        raise TypeError("estimator must be a pm.EKF, a pm.MHE, or an AdvancedStepMHE around one.")
+        raise TypeError(
+            "estimator must be a pm.EKF, a pm.MHE, or an AdvancedStepMHE around a pm.MHE. To use "
+            "a do-mpc estimator without corrections, give it to simulate(estimator=)."
+        )
     ours, theirs = nmpc._problem.words.dynamics, estimator._names
     for what in ("x", "u", "z", "y", "parameters"):
         one, other = getattr(ours, what).names, getattr(theirs, what).names

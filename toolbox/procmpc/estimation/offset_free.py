@@ -17,10 +17,11 @@ from procmpc.control.nmpc import NMPC
 from procmpc.control.plan import Plan
 from procmpc.errors import SolveError
 from procmpc.estimation._corrected import Corrected
-from procmpc.estimation._correction import Correction, Expected, Model
+from procmpc.estimation._correction import Correction, Model
 from procmpc.estimation._estimator import Estimator
 from procmpc.estimation._obstacles import obstacles
-from procmpc.estimation._pairing import check_pair, untuned_filter
+from procmpc.estimation._pairing import check_pair, nmpc_of, untuned_filter
+from procmpc.estimation._running import Running
 from procmpc.estimation._shortcut import Shortcut, shortcut
 from procmpc.estimation.mhe import MHE
 from procmpc.sensitivity.advanced_step import AdvancedStepMPC
@@ -42,7 +43,7 @@ class OffsetFree(Controller):
     Parameters
     ----------
     controller : NMPC, or AdvancedStepMPC around one
-    estimator : EKF, MHE, or AdvancedStepMHE around an MHE, optional
+    estimator : EKF, MHE, or AdvancedStepMHE around a `procmpc.MHE`, optional
         On a model with the same names. The default is an EKF that starts from the controller's
         `x0` and trusts the measurements.
     correction : {"state", "parameters", "output", "none"}
@@ -51,7 +52,8 @@ class OffsetFree(Controller):
         on the estimated parameters. ``"output"`` runs the model in open loop and adds its error,
         which needs a stable plant. ``"none"`` passes on the estimated state and nothing else.
     smoothing : float
-        From 0 to below 1: the share of the last disturbances that is kept, to calm a noisy input.
+        From 0 to below 1: the share of the last disturbances that is kept. It calms a noisy input,
+        and slows the answer to a real disturbance.
     as_printed : bool
         Do as Huang's Eqs. 5.3 and 6.51 say, which leaves an offset; it is there for teaching.
         ``"state"`` then takes the last disturbance in an `MHE`'s window, and ``"output"`` starts
@@ -90,15 +92,8 @@ class OffsetFree(Controller):
         self._kind = kind = _checks.choice(correction, _CORRECTIONS, "correction")
         if _checks.positive(smoothing, "smoothing", or_zero=True) >= 1:
             raise ValueError(f"smoothing must be below 1, not {smoothing}.")
-        nmpc = controller._nmpc if isinstance(controller, AdvancedStepMPC) else controller
-        if not isinstance(nmpc, NMPC):
-            raise TypeError(
-                "controller must be an NMPC, or an AdvancedStepMPC around one: the corrections "
-                "change its model."
-            )
-        if nmpc._problem.ladder:
-            raise ValueError("OffsetFree cannot correct an adaptive horizon: use a fixed one.")
-        self._nmpc, self._own_filter = nmpc, estimator is None
+        self._nmpc = nmpc = nmpc_of(controller)
+        self._own_filter = estimator is None
         self.estimator = estimator = untuned_filter(nmpc) if estimator is None else estimator
         check_pair(nmpc, estimator, kind, as_printed)
         self._from_window = as_printed and kind == "state" and isinstance(estimator, MHE)
@@ -138,10 +133,7 @@ class OffsetFree(Controller):
         self.controller.reset(None, u0)
         self._u_prev, self._time, self.status = self.controller._u_prev, 0.0, "not started"
         self.estimator.reset(None, self._u_prev)
-        self._past = self._now = self._correction.start(self.estimator._s)
-        self._z = self.estimator._filter.z0
-        self._known: Array | None = None  # The parameters of the sample before.
-        self._expected: Expected | None = None
+        self._model = Running(self._correction, self.estimator._s, self.estimator._filter.z0)
         self._answer: Array | None = None
 
     def _follow(self) -> None:
@@ -164,13 +156,14 @@ class OffsetFree(Controller):
     def bias(self) -> Array:
         """The output disturbance of each measurement."""
         self._catch_up()
-        return self._now.offset.copy()
+        return self._model.now.offset.copy()
 
     @property
     def estimates(self) -> dict[str, float]:
         """The estimator's last values, and any state disturbances as ``"<state> disturbance"``."""
         names = (f"{name} disturbance" for name in self._problem.model.x.names)
-        return self.estimator.estimates | dict(zip(names, self._now.push.tolist(), strict=False))
+        estimates = self.estimator.estimates  # First, since it catches up with the shortcut.
+        return estimates | dict(zip(names, self._model.now.push.tolist(), strict=False))
 
     @property
     def obstacles(self) -> tuple[str, ...]:
@@ -179,13 +172,11 @@ class OffsetFree(Controller):
         That the set points are within the bounds, and that the loop settles, is not checked.
         """
         self._catch_up()
-        problem, kalman = self._nmpc._problem, self.estimator._filter
-        weights = problem.tracked.spread(self._nmpc._arguments["weights"], "weights", 1.0)
-        tracked = [name for name, w in zip(problem.tracked.names, weights, strict=True) if w]
+        kalman = self.estimator._filter
         q = kalman.parameters.at(self._time)
-        belief = kalman.start()._replace(s=self.estimator._s, z=self._z, q=q)
+        belief = kalman.start()._replace(s=self.estimator._s, z=self._model.z, q=q)
         known = self._twin.sensors, kalman, belief, self._u_prev
-        return tuple(obstacles(problem, tracked, *known, open_loop=self._open_loop))
+        return tuple(obstacles(self._nmpc, *known, open_loop=self._open_loop))
 
     def _open(self, u_prev: Any) -> None:
         """Go on to the next sample if this one is answered, and note the input that leads to it."""
@@ -195,7 +186,8 @@ class OffsetFree(Controller):
         if self._answer is not None:
             self._advance(self._answer)
         if applied is not None:
-            self._u_prev, self._expected = applied, None
+            self._u_prev = applied
+            self._model.forget()
         self._follow()
         self.estimator._u = self._u_prev
         if self._fast:
@@ -205,16 +197,9 @@ class OffsetFree(Controller):
 
     def _advance(self, u: Array) -> None:
         self.estimator._open(u)
-        self._z = self._z if self._expected is None else self._expected.z
-        self._past, self._u_prev, self._answer, self._expected = self._now, u, None, None
-        self._known = self._problem.scheduled.at(self._time)
+        self._model.advance(self._problem.scheduled.at(self._time))
+        self._u_prev, self._answer = u, None
         self._time += self._problem.dt
-
-    def _expect(self) -> Expected:
-        if self._expected is None:
-            before = self._past, self._z, self._u_prev, self._known
-            self._expected = self._correction.expect(*before, self._time)
-        return self._expected
 
     def _impose(self, model: Model) -> tuple[Array, Array]:
         x, values = self._correction.imposed(model)
@@ -226,16 +211,17 @@ class OffsetFree(Controller):
         estimator, jump, self._answer = self.estimator, None, None
         try:
             estimator._answer(y, quick=quick)
-            expected = self._expect()
+            expected = self._model.expect(self._u_prev, self._time)
         except SolveError as error:
             self.status = error.status
             raise
         if self._from_window:
             assert isinstance(estimator, MHE)
-            start = len(estimator._unknowns)
-            jump = np.nan_to_num(estimator.window.to_numpy()[-1, start : start + len(self._now.x)])
-        self._now = self._correction.correct(expected, estimator._s, estimator._residual, y, jump)
-        return self._impose(self._now)
+            start, n = len(estimator._unknowns), len(estimator._names.x)
+            jump = np.nan_to_num(estimator.window.to_numpy()[-1, start : start + n])
+        fit = estimator._s, estimator._residual, y, jump
+        self._model.now = self._correction.correct(expected, *fit)
+        return self._impose(self._model.now)
 
     def prepare(self, *, u_prev: ArrayLike | None = None) -> None:
         """Start the background solves of the advanced-step parts, for the coming sample.
@@ -244,7 +230,7 @@ class OffsetFree(Controller):
         `u_prev` if another input than that answer was applied.
         """
         self._open(u_prev)
-        expected = self._expect()
+        expected = self._model.expect(self._u_prev, self._time)
         if isinstance(self.estimator, AdvancedStepMHE):
             # Its own forecast would be wrong at every sample, and the update's error would last.
             self.estimator._launch(here=False, y=expected.y + expected.model.offset)
@@ -269,6 +255,7 @@ class OffsetFree(Controller):
         """Return the input for the measurements, after `prepare`. It may be called again.
 
         This is the on-line part of advanced step, so the controller must be an `AdvancedStepMPC`.
+        It uses the set points and parameters that `prepare` found.
         """
         reading, self._put_off = self.estimator._reading(y), None
         if self._shortcut is None or (u := self._shortcut(reading)) is None:
@@ -346,11 +333,7 @@ class OffsetFree(Controller):
         """
         self._open(None)
         self.estimator._coast()
-        if self._now is self._past:  # No reading has corrected the model at this sample.
-            try:
-                self._now = self._expect().model
-            except SolveError:
-                self._now = self._correction.start(self.estimator._s)
+        self._model.coast(self._u_prev, self._time, self.estimator._s)
         self._advance(self.controller.hold()[:, 0])
         self.status = "held"
         self._look_ahead()

@@ -102,6 +102,19 @@ def do_mpc_mhe(kind="ode", symbols="SX", features=()):
             return window
 
         mhe.set_y_fun(read)
+    if "partial y_fun" in features:  # Until the window fills, it leaves the oldest entries alone.
+        window = mhe.get_y_template()
+        window["y_meas", :] = np.ones(2)
+
+        def fill(t):
+            for k in range(-min(len(mhe.data["_y"]), 4), 0):
+                window["y_meas", k] = mhe.data["_y"][k]
+            return window
+
+        mhe.set_y_fun(fill)
+    if "legendre" in features:
+        mhe.set_param(collocation_type="legendre", collocation_ni=2)
+        mhe.set_param(nl_cons_check_colloc_points=True, nl_cons_single_slack=True)
     mhe.setup()
     mhe.x0, mhe.u0 = np.ones(2), np.ones(1)
     if "dae" in kind:

@@ -22,6 +22,7 @@ THEIRS = [
     ("dae", "SX", ("bound", "y_fun")),
     ("discrete", "SX", ("nonlinear", "parameter")),
     ("discrete dae", "MX", ("soft",)),
+    ("dae", "SX", ("legendre", "soft", "partial y_fun")),
 ]
 
 
@@ -116,11 +117,28 @@ def test_it_takes_over_a_running_do_mpc_mhe_and_obeys_new_bounds():
     for _ in range(3):
         theirs.make_step(np.array([1.1, 1.0]))
     fast = pm.AdvancedStepMHE(theirs)
+    assert fast.time == 1.5
     assert_allclose(fast.make_step([1.1, 1]), theirs.make_step(np.array([1.1, 1])), atol=1e-7)
     theirs.bounds["upper", "_x", "lower"] = 1.05
     assert fast.make_step([1.1, 1])[1, 0] == pytest.approx(1.05)
     with pytest.raises(ValueError, match=r"meter is missing.*pm\.MHE"):
         fast.make_step([np.nan, 1])
+
+
+def test_a_y_fun_that_keeps_its_template_does_not_carry_one_run_into_the_next():
+    _, ys = record(gauged_tanks(noisy=True), PUMP, 0.5)
+    fast = pm.AdvancedStepMHE(do_mpc_mhe(features=["partial y_fun"]))
+    first = estimates(fast, ys, PUMP)
+    fast.reset()
+    assert_allclose(estimates(fast, ys, PUMP), first, atol=1e-8)
+
+
+def test_it_recovers_as_do_mpc_does_when_the_model_cannot_make_a_forecast():
+    theirs = do_mpc_mhe()
+    fast = pm.AdvancedStepMHE(theirs, tolerance=1e-6)
+    for y in np.array([[1, 1], [1, -5], [1, 1], [1, 1]], dtype=float):  # A glitch empties a tank.
+        assert_allclose(fast.make_step(y), theirs.make_step(y), atol=1e-4)
+        assert theirs.solver_stats["success"]
 
 
 @pytest.mark.parametrize(("kind", "symbols", "features"), THEIRS[1:])

@@ -69,13 +69,31 @@ def reads_plainly(mhe: Any) -> bool:
     return getattr(mhe.y_fun, "__module__", None) == do_mpc.estimator.MHE.__module__
 
 
-def measured_window(mhe: Any, time: Array, history: Array) -> Array:
-    """Return the measurements that an MHE would use if `history` were all it had been given."""
-    own, mhe.data._y = mhe.data._y, history
-    try:
-        return flat(mhe.y_fun(time))
-    finally:
-        mhe.data._y = own
+class WindowReader:
+    """Call an MHE's ``y_fun`` on another history.
+
+    Such a function often writes only part of a template that it keeps. So the template is put back
+    after each call, or one run would find the measurements of another in it.
+    """
+
+    def __init__(self, mhe: Any) -> None:
+        self._mhe = mhe
+        self._template: Any = None  # Known from the first call on.
+
+    def __call__(self, time: Array, history: Array, last: Array | None) -> Array:
+        """Return the window if `history` were all the measurements, and `last` the one before."""
+        mhe, template = self._mhe, self._template
+        kept = None if template is None else ca.DM(template.master)
+        if template is not None and last is not None:
+            template.master = ca.DM(last)
+        own, mhe.data._y = mhe.data._y, history
+        try:
+            self._template = mhe.y_fun(time)
+            return flat(self._template)
+        finally:
+            mhe.data._y = own
+            if template is not None:
+                template.master = kept
 
 
 class WindowLayout:

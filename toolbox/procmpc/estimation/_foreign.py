@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from procmpc import _dompc
 from procmpc._checks import Array
 from procmpc._dompc import estimator as adapter
 from procmpc._dompc import flat
+from procmpc.errors import SolveError
 from procmpc.estimation._problem import Forecast, WindowProblem
 from procmpc.plants._dynamics import dynamics_of
 from procmpc.sensitivity._newton import Iterate
@@ -37,7 +39,7 @@ class ForeignWindow(WindowProblem):
         self.unknowns = self.names.x + adapter.estimated_parameters(mhe)
         self.y_scale, self._noisy = np.ones(len(self.names.y)), adapter.noisy(mhe.model)
         self.rows = np.concatenate([layout.x[-1, -1], layout.estimated, layout.v[-1]])
-        self.units = self.scale[self.rows]
+        self.units, self._read_window = self.scale[self.rows], adapter.WindowReader(mhe)
 
     def is_direct(self, memory: Memory) -> bool:
         """Not so with the user's own ``y_fun``, nor at first: that measurement fills the window."""
@@ -69,12 +71,17 @@ class ForeignWindow(WindowProblem):
         return tvp, flat(self._mhe.p_fun(now))
 
     def forecast(self, memory: Memory, u: Array | None, known: Any) -> Forecast:
-        """Run the model on to the coming sample, under the last input if none is given."""
+        """Run the model on to the coming sample, under the last input if none is given.
+
+        The NLP does not depend on the result. So if the model cannot be run from the last estimate,
+        the state is expected to stay, and the next measurement can still put it right.
+        """
         (x, last, z, estimated), names, layout = memory.newest, self.names, self.layout
         u = last if u is None else u
         q = np.concatenate([known[0][-1], adapter.all_parameters(self._mhe, estimated, known[1])])
-        x, z = names.step(x, u, z, q, self.dt)
-        z = z if names.discrete else names.algebraic(x, u, z, q)
+        with contextlib.suppress(SolveError):
+            x, z = names.step(x, u, z, q, self.dt)
+            z = z if names.discrete else names.algebraic(x, u, z, q)
         level = np.zeros(len(self.scale))
         level[layout.x], level[layout.u], level[layout.z] = x, u, z
         level[layout.estimated] = estimated
@@ -88,7 +95,8 @@ class ForeignWindow(WindowProblem):
             window = np.append(memory.p[self.layout.y[1:]], forecast.y)
         else:
             history = np.vstack([memory.history, forecast.y if y is None else y])
-            window = adapter.measured_window(self._mhe, np.array([memory.time]), history)
+            last = None if memory.p is None else memory.p[self.layout.y.ravel()]
+            window = self._read_window(np.array([memory.time]), history, last)
         return np.concatenate([memory.oldest, memory.newest[3], known[1], known[0].ravel(), window])
 
     def read(self, values: Array) -> tuple[Array, Array]:

@@ -60,6 +60,7 @@ class AdvancedStepMHE(Estimator):
     estimator : MHE or do_mpc.estimator.MHE
         A do-mpc estimator is taken over as it stands. Its inputs are among its measurements or its
         unknowns, so `u` only improves the forecast; and it can have no missing measurement.
+        Its ``y_fun`` may be called more than once a sample.
     active_set, on_untrusted, tolerance, background, wait
         As for `AdvancedStepMPC`. The `tolerance` applies to the scaled estimate, and to the
         residuals in standard deviations.
@@ -111,6 +112,11 @@ class AdvancedStepMHE(Estimator):
         if not self._own:
             raise TypeError("A do-mpc estimator reads its parameters from its p_fun and tvp_fun.")
         super().change(parameters=parameters)
+
+    @property
+    def time(self) -> float:
+        """The time of the sample in hand. It goes on from a do-mpc estimator's own."""
+        return super().time if self._own else self._memory.time
 
     def _restart(self, x0: Any) -> tuple[Array, Array]:
         self._background.discard()

@@ -292,7 +292,8 @@ def test_an_ekf_that_leaves_the_models_range_or_diverges_says_so():
         ({"measurement_covariance": {"upper": 1}}, ValueError, "no value for lower"),
         ({"estimate": ["valve"]}, TypeError, "variance"),
         ({"estimate": {"valv": 1}}, ValueError, "Did you mean 'valve'"),
-        ({"drift": {"valve": 1}}, ValueError, "in drift"),
+        ({"drift": 1}, ValueError, "name them in estimate"),
+        ({"estimate": {"valve": 1}, "drift": {"valv": 1}}, ValueError, "in drift"),
         ({"bounds": {"pump": (0, 1)}}, ValueError, "in bounds"),
         ({"arrival": "smooth"}, ValueError, "'kalman' or 'fixed'"),
         ({"horizon": 0}, ValueError, "at least 1"),
@@ -303,6 +304,14 @@ def test_bad_arguments(options, error, message):
     make, own = (pm.EKF, {}) if "alpha" in options else (pm.MHE, {"horizon": 2})
     with pytest.raises(error, match=message):
         make(tanks(), dt=0.5, **NOISE | own | options)
+
+
+@BOTH
+def test_an_estimated_parameter_cannot_be_changed_like_a_known_one(make):
+    estimator = make(gauged_tanks(), dt=0.5, estimate={"leak": 1}, **NOISE)
+    with pytest.raises(ValueError, match="leak is estimated"):
+        estimator.change(parameters={"valve": 2, "leak": 0.1})
+    assert_allclose(estimator.make_step([1.0]), 1)
 
 
 def test_a_bare_model_needs_a_start():

@@ -72,6 +72,9 @@ class Estimator(ABC):
     def change(self, *, parameters: Mapping[str, Any]) -> None:
         """Replace some of the known parameters, from the next measurement on."""
         old, new = self._filter.parameters, _checks.mapping(parameters, "parameters")
+        for name in new:
+            if np.isin(old.signals.find(name, "parameters")[0], self._filter.estimated).all():
+                raise ValueError(f"{name} is estimated, so only the measurements can change it.")
         self._filter.parameters = Schedule(old.signals, new, "parameters", old)
 
     @property

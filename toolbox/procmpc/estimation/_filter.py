@@ -72,6 +72,8 @@ class Filter:
         self.estimated = np.concatenate([np.zeros(0, np.intp), *places.values()])
         if len(set(self.estimated)) < len(self.estimated):
             raise ValueError("estimate names one parameter twice, as a whole and by element.")
+        if not places and drift is not None:
+            raise ValueError("drift applies to estimated parameters: name them in estimate.")
         uncertain = Signals((name, len(where)) for name, where in places.items())
         self.unknowns = names.x + uncertain
         doubt = uncertain.spread(estimate, "estimate", 0.0, or_zero=False)

@@ -37,20 +37,31 @@ def their_mhe(case: Case) -> Any:
     return mhe
 
 
-def controllers(case: Case) -> tuple[pm.OffsetFree, pm.OffsetFree]:
+def controllers(
+    case: Case, smoothing: float, tolerance: float | None = None
+) -> tuple[pm.OffsetFree, pm.OffsetFree]:
     """Return ideal and advanced-step MHE-NMPC, with the state correction."""
     noise = dict.fromkeys(("process_covariance", "measurement_covariance"), case.noise**2)
     nmpc, mhe = case.nmpc(), pm.MHE(case.plant, dt=case.dt, horizon=WINDOW, **noise)
-    fast = pm.AdvancedStepMPC(nmpc), pm.AdvancedStepMHE(mhe)
-    return pm.OffsetFree(nmpc, mhe, smoothing=0.7), pm.OffsetFree(*fast, smoothing=0.7)
+    fast = pm.AdvancedStepMPC(nmpc, tolerance=tolerance), pm.AdvancedStepMHE(mhe)
+    return pm.OffsetFree(nmpc, mhe, smoothing=smoothing), pm.OffsetFree(*fast, smoothing=smoothing)
 
 
-def compare(case: Case, upset: dict[str, float], steps: int) -> dict[str, str]:
-    """Close the loop with each controller, then time all of them on one record."""
-    ideal, fast = controllers(case)
+def upsetting(case: Case, upset: dict[str, float], steps: int) -> dict[str, Any]:
+    """Return `simulate`'s arguments for a step in some parameters after a quarter of the run."""
     disturbances = {name: {steps // 4 * case.dt: value} for name, value in upset.items()}
-    scenario = {"steps": steps, "noise": case.noise, "disturbances": disturbances}
-    best, run = (pm.simulate(c, case.plant, progress=False, **scenario) for c in (ideal, fast))
+    return {"steps": steps, "noise": case.noise, "disturbances": disturbances, "progress": False}
+
+
+def compare(
+    case: Case, upset: dict[str, float], steps: int, smoothing: float = 0.7
+) -> dict[str, str]:
+    """Close the loop with each controller, then time all of them on one record."""
+    ideal, fast = controllers(case, smoothing)
+    scenario = upsetting(case, upset, steps)
+    best, run = (pm.simulate(c, case.plant, **scenario) for c in (ideal, fast))
+
+    rough = [pm.simulate(c, case.plant, **scenario).cost for c in controllers(case, 0)]
 
     mhe, mpc, times = their_mhe(case), case.mpc(), []
     fast.reset()
@@ -76,11 +87,58 @@ def compare(case: Case, upset: dict[str, float], steps: int) -> dict[str, str]:
         "The same, with no change of active set": speedup(slow[plain], quick[plain]),
         "Samples with no change": f"{plain.sum()} of {len(plain)}",
         "**Closed-loop cost, above ideal MHE-NMPC**": f"{run.cost / best.cost - 1:+.2%}",
+        "The same, with no smoothing": f"{rough[1] / rough[0] - 1:+.2%}",
     }
 
 
+def unstable() -> Case:
+    """Return a hard case: the reactor at its unstable steady state, under tight control."""
+    plant = pm.plants.hicks_ray()
+    x, u = plant.steady_state({"temperature": 0.5387, "residence": 20})
+    return Case(
+        replace(plant, x0=x, u0=u),
+        dt=2.0,
+        horizon=10,
+        setpoints=dict(zip(plant.states, x, strict=True)),
+        weights=dict.fromkeys(plant.states, 1.0),
+        move_weights={"cooling": 1e-8, "residence": 1e-4},
+        noise=1e-3,
+    )
+
+
+def limits(noises: list[float], steps: int, seeds: int) -> dict[str, dict[str, str]]:
+    """Return the worst excess cost of each variant on the hard case, at each level of noise."""
+    case = unstable()
+    rough, smooth, guarded = (
+        controllers(case, 0),
+        controllers(case, 0.7),
+        controllers(case, 0, 0.01),
+    )
+
+    def runs(controller: pm.OffsetFree, noise: float) -> list[pm.Result]:
+        scenario = upsetting(case, {"k0": 240.0}, steps) | {"noise": noise}
+        repeats = range(seeds if noise else 1)
+        return [pm.simulate(controller, case.plant, seed=seed, **scenario) for seed in repeats]
+
+    def excess(found: list[pm.Result], ideal: list[pm.Result]) -> str:
+        return f"{max(a.cost / b.cost - 1 for a, b in zip(found, ideal, strict=True)):+.1%}"
+
+    columns = {}
+    for noise in noises:
+        ideal, slow, careful = (runs(c, noise) for c in (rough[0], smooth[0], guarded[1]))
+        solved = np.mean([status == "re-solved" for run in careful for status in run.status])
+        columns[f"Noise {noise:g}"] = {
+            "No smoothing": excess(runs(rough[1], noise), ideal),
+            "No smoothing, `tolerance=0.01`": excess(careful, ideal),
+            "Samples that the tolerance solves again": f"{solved:.0%}",
+            "`smoothing=0.7` in both": excess(runs(smooth[1], noise), slow),
+            "The ideal pair with that smoothing, against none": excess(slow, ideal),
+        }
+    return columns
+
+
 def run(quick: bool) -> None:
-    """Print the table."""
+    """Print the tables."""
     steps = 4 if quick else 61
     saturating = reactor(4 if quick else 16)
     cases = {"Reactor": (replace(saturating, plant=pm.plants.hicks_ray()), {"k0": 270.0})}
@@ -88,4 +146,9 @@ def run(quick: bool) -> None:
         cases["Reactor, coolant saturating"] = saturating, {"k0": 270.0}
         cases["Column"] = column(18), {"feed_fraction": 0.45}
     columns = {name: compare(*case, steps) for name, case in cases.items()}
+    if not quick:
+        columns["Saturating, no smoothing"] = compare(saturating, {"k0": 270.0}, steps, 0)
     table(f"Median (and worst) of {steps - 1} closed-loop samples", columns)
+    noises, steps, seeds = ([0.001], 4, 1) if quick else ([0, 0.001, 0.004], 40, 5)
+    title = f"Cost above ideal at the unstable steady state, worst of {seeds} seeds"
+    table(title, limits(noises, steps, seeds))

@@ -319,6 +319,16 @@ def test_advanced_step_mhe_nmpc_costs_what_ideal_does():
     assert costs[0] == pytest.approx(costs[1], rel=0.02)
 
 
+def test_the_error_of_the_pairs_input_is_of_second_order_in_the_surprise():
+    def move(controller, surprise):
+        controller.reset()
+        return [controller.make_step(REACTOR.x0 + s * surprise) for s in (0, 0, 1)][-1]
+
+    fast, ideal = advanced_pair(), pm.OffsetFree(huang(), estimator("MHE", REACTOR, 1))
+    large, small = (np.linalg.norm(move(fast, s) - move(ideal, s)) for s in (1e-3, 1e-4))
+    assert large / small == pytest.approx(100, rel=0.1)
+
+
 def test_update_and_prepare_are_make_step_with_or_without_workers():
     run = pm.simulate(advanced_pair(), REACTOR.with_parameters(k0=270), steps=8, noise=1e-4)
     split = advanced_pair(background=True)

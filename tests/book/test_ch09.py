@@ -48,7 +48,11 @@ def test_published_claims_and_the_rough_loop(book):
     assert book["order"] == pytest.approx(2, abs=0.05)
     assert np.abs(book["quiet"].x[-1] - book["x_s"]).max() < 1e-9
     assert book["ratio"] == pytest.approx(1, abs=0.02)
-    assert book["excess"]["no smoothing"] > 5 * book["excess"]["smoothing 0.7"] > 0
+    cost = {name: run.cost / book["rough"]["ideal"].cost for name, run in book["rough"].items()}
+    assert_allclose([cost["advanced-step MHE only"], cost["both, with a tolerance"]], 1, atol=0.005)
+    assert_allclose([cost["both advanced"], cost["ideal, smoothed"]], 1.29, atol=0.005)
+    assert 1 < cost["both, smoothed"] / cost["ideal, smoothed"] < 1.02
+    assert 16 <= list(book["rough"]["both, with a tolerance"].status).count("re-solved") <= 24
 
 
 def test_wrong_answers_get_hints(book):

@@ -7,6 +7,7 @@ from scipy.sparse.linalg import spsolve
 
 import procmpc as pm
 from procmpc import do_mpc
+from procmpc.sensitivity._newton import walk
 
 CELLS = 70
 
@@ -108,12 +109,22 @@ def test_ipopt_reaches_the_same_solution_with_the_derivatives_by_element(nmpc, p
     np.testing.assert_allclose(other.x[problem.layout.u], solution.x[problem.layout.u], atol=1e-3)
 
 
+def test_moving_the_parameters_in_stages_ends_at_the_same_solution(nmpc, plant):
+    nmpc, solution, p = nmpc
+    problem, far = nmpc._problem, p.copy()
+    far[problem.setpoint_places] = -0.5
+    walked = walk(solution.kkt.limits, far, solution.kkt)
+    guess = problem.level_guess(plant.x0, plant.u0, plant.z0, far)
+    direct = problem.solver.solve(far, guess, only_ipopt=True)
+    np.testing.assert_allclose(walked.x[problem.layout.u], direct.x[problem.layout.u], atol=1e-7)
+
+
 def test_an_update_of_many_states_is_one_product_and_second_order(nmpc, plant):
     nmpc = nmpc[0]
     nmpc.reset()
     fast, direction = pm.AdvancedStepMPC(nmpc), np.random.default_rng(2).uniform(0, 1, CELLS)
     fast.prepare(plant.x0)
-    predictor = fast._prepared.predictor
+    predictor = fast._background.outcome.predictor
     np.testing.assert_allclose(predictor._slope, predictor._slopes(), atol=1e-7)
     errors = []
     for size in (0.04, 0.01):

@@ -61,7 +61,7 @@ def test_a_gust_raises_the_value_in_its_own_step():
     check = value_decrease(run)
     assert check.t[:-1][check.rises].tolist() == [12]
     assert "rises in 1 of 19 steps, first after t = 12" in repr(check)
-    crosses = check.plot(ax=Figure().subplots(), label="gust").lines[1]
+    crosses = check.plot(axes=Figure().subplots(), label="gust").lines[1]
     assert crosses.get_xdata().tolist() == [13]
 
 

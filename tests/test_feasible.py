@@ -42,7 +42,7 @@ def test_without_terminal_conditions_the_map_shows_where_the_loop_fails_later():
             pm.simulate(nmpc, pm.plants.drone(), steps=10, x0=[height, velocity], keep_plans=True)
         assert caught.value.time == row["solved"]
         assert caught.value.result.plans[0].cost == pytest.approx(row["cost"])
-    ax = found.plot(ax=Figure().subplots())
+    ax = found.plot(axes=Figure().subplots())
     assert [len(line.get_xdata()) for line in ax.lines][:2] == [found.lasting.sum(), len(table)]
     assert ax.get_xlabel() == "velocity (m/s)"
     assert f"of 49 starts are feasible, {found.lasting.sum()} stay so for 10" in repr(found)
@@ -55,7 +55,7 @@ def test_a_slice_of_a_nonlinear_plant_leaves_the_controller_alone():
     found = pm.feasible_starts(nmpc, {"temperature": [0.4, 0.5387, 0.55]}, x0=UNSTABLE[0])
     assert found.feasible.tolist() == [False, True, True]
     assert found.cost[1] == pytest.approx(0, abs=1e-9)
-    assert len(found.plot(ax=Figure().subplots()).lines) == 2
+    assert len(found.plot(axes=Figure().subplots()).lines) == 2
     assert nmpc.time == 1
     assert_allclose(nmpc.make_step(UNSTABLE[0]), twin.make_step(UNSTABLE[0]))
 

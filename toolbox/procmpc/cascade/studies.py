@@ -75,7 +75,7 @@ class BehaviourMap(Record):
         rows, *columns = (pd.Index(values, name=name) for name, values in self.grid.items())
         return pd.DataFrame(self.behaviour, rows, columns[0] if columns else ["behaviour"])
 
-    def plot(self, axes: Any = None) -> Any:
+    def plot(self, *, axes: Any = None) -> Any:
         """Plot a marker for each point, with the first axis along the bottom; return the axes."""
         from procmpc.views.cascade import plot_map
 

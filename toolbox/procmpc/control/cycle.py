@@ -100,12 +100,12 @@ class Cycle(Plan):
         return f"Cycle({len(self.u)} steps of {self.t[1]:g}, mean cost {self.mean_cost:.5g})"
 
 
-def optimal_cycle(plant: Any, cost: Any, *, dt: float, period: int, **options: Any) -> Cycle:
+def optimal_cycle(model: Any, cost: Any, *, dt: float, period: int, **options: Any) -> Cycle:
     """Return the cheapest way to run that repeats itself: a local minimum of Huang's Eq. 7.1.
 
     Parameters
     ----------
-    plant : Plant or do_mpc.model.Model
+    model : Plant or do_mpc.model.Model
         The process.
     cost : expression
         The cost per unit of time, as `NMPC`'s `economic_cost`.
@@ -134,7 +134,7 @@ def optimal_cycle(plant: Any, cost: Any, *, dt: float, period: int, **options: A
     options["window"] = period if options.get("averages") else None
     guesses = options.setdefault("guesses", [])
     nmpc = NMPC(
-        plant, dt=dt, horizon=period, period=period, economic_cost=cost, preview=True, **options
+        model, dt=dt, horizon=period, period=period, economic_cost=cost, preview=True, **options
     )
     problem = nmpc._problem
     now, later = (problem.scheduled.over(dt * np.arange(i, i + period)) for i in (0, period))
@@ -150,7 +150,7 @@ def optimal_cycle(plant: Any, cost: Any, *, dt: float, period: int, **options: A
     if isinstance(guesses, list) and not guesses:
         waves = _square_waves(period, nmpc._u0, *problem.input_range(nmpc._u0))
         problem.guesses = lambda x: waves
-    x0 = getattr(plant, "x0", None) if nmpc._x0 is None else nmpc._x0
+    x0 = getattr(model, "x0", None) if nmpc._x0 is None else nmpc._x0
     if x0 is None:
         raise ValueError("Give x0, a state near which to look for the cycle.")
     try:

@@ -72,11 +72,11 @@ class ValueDecrease:
         }
         return pd.DataFrame(columns).set_index(pd.Index(self.t, name="time"))
 
-    def plot(self, *, ax: Any = None, label: str | None = None) -> Any:
+    def plot(self, *, axes: Any = None, label: str | None = None) -> Any:
         """Plot the value against time with a cross after each rise, and return the axes."""
         from procmpc.views.stability import plot_decrease
 
-        return plot_decrease(self, ax, label)
+        return plot_decrease(self, axes, label)
 
     def __repr__(self) -> str:
         """Give the verdict."""

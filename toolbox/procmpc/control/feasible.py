@@ -65,11 +65,11 @@ class FeasibleMap:
         names = ("feasible", "lasting", "undecided", "solved", "cost")
         return pd.DataFrame({name: getattr(self, name).ravel() for name in names}, index)
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, axes: Any = None) -> Any:
         """Draw a map of one or two states, and return the axes."""
         from procmpc.views.stability import plot_map
 
-        return plot_map(self, ax)
+        return plot_map(self, axes)
 
     def __repr__(self) -> str:
         """Count the points of each kind."""

@@ -147,7 +147,7 @@ class SteadyProblem:
 
 
 def optimal_steady_state(
-    plant: Any,
+    model: Any,
     cost: Any,
     *,
     bounds: Mapping[str, Any] | None = None,
@@ -162,7 +162,7 @@ def optimal_steady_state(
 
     Parameters
     ----------
-    plant : Plant or do_mpc.model.Model
+    model : Plant or do_mpc.model.Model
         A `Plant` also supplies the defaults for `bounds`, `scaling`, `parameters` and `guess`.
     cost : expression
         A scalar in the model's variables. Give a profit with a minus.
@@ -194,26 +194,26 @@ def optimal_steady_state(
     """
     if cost is None:
         raise TypeError("cost must be an expression in the model's variables, not None.")
-    known = plant if isinstance(plant, Plant) else None
-    words = _terms.Vocabulary(known.model if known else plant)
-    model = words.dynamics
+    plant = model if isinstance(model, Plant) else None
+    words = _terms.Vocabulary(plant.model if plant else model)
+    names = words.dynamics
     _dompc.refuse_integers(words.model)
     limits = _terms.read_constraints(
         words,
-        _terms.inherited(known, "bounds", bounds).items(),
+        _terms.inherited(plant, "bounds", bounds).items(),
         constraints,
         None,
-        _terms.inherited(known, "scaling", scaling),
+        _terms.inherited(plant, "scaling", scaling),
     )
-    inputs = slice(len(model.x), len(model.x) + len(model.u))
-    held = _terms.read_fixed(model.u, fixed, limits.lower[inputs], limits.upper[inputs])
+    inputs = slice(len(names.x), len(names.x) + len(names.u))
+    held = _terms.read_fixed(names.u, fixed, limits.lower[inputs], limits.upper[inputs])
     for i, (low, high) in _terms.read_averages(words, limits, averages).items():
         limits.lower[i], limits.upper[i] = max(low, limits.lower[i]), min(high, limits.upper[i])
     for side in (limits.lower, limits.upper):
         side[inputs] = np.where(np.isnan(held), side[inputs], held)
 
-    q = model.parameters.vector(_terms.inherited(known, "parameters", parameters), "parameters")
-    own = model.x + model.u + model.z
-    start = np.concatenate([known.x0, known.u0, known.z0]) if known else limits.scale[: len(own)]
+    q = names.parameters.vector(_terms.inherited(plant, "parameters", parameters), "parameters")
+    own = names.x + names.u + names.z
+    start = np.concatenate([plant.x0, plant.u0, plant.z0]) if plant else limits.scale[: len(own)]
     start = own.vector(_checks.mapping(guess, "guess"), "guess", start)
     return SteadyProblem(words, words.cost(cost, "cost"), limits).solve(q, start)

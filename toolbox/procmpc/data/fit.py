@@ -71,7 +71,7 @@ class FittedModel(TransferMatrix):
         """
         return self._table.copy()
 
-    def plot(self, axes: Any = None) -> Any:
+    def plot(self, *, axes: Any = None) -> Any:
         """Plot each output with the model's, then its residual, and then the inputs.
 
         Parameters

@@ -35,12 +35,12 @@ class InfluenceGraph(nx.DiGraph):
 
         return pd.DataFrame.from_dict(dict(self.nodes(data=True)), orient="index")
 
-    def plot(self, ax: Any = None, *, highlight: Collection[str] | None = None) -> Any:
+    def plot(self, *, axes: Any = None, highlight: Collection[str] | None = None) -> Any:
         """Draw the graph in layers by distance from the cost.
 
         Parameters
         ----------
-        ax : matplotlib.axes.Axes, optional
+        axes : matplotlib.axes.Axes, optional
             Where to draw. The default is a new figure of a size that suits the graph.
         highlight : collection of str, optional
             The nodes whose shortest paths stand out. The default is the inputs.
@@ -51,7 +51,7 @@ class InfluenceGraph(nx.DiGraph):
         """
         from procmpc.views.influence import plot_graph
 
-        return plot_graph(self, ax, highlight)
+        return plot_graph(self, axes, highlight)
 
     def __repr__(self) -> str:
         return f"InfluenceGraph({len(self)} nodes, {self.number_of_edges()} edges)"

@@ -70,11 +70,11 @@ class Selection:
         }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("input")
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, *, axes: Any = None) -> Any:
         """Plot each input's two shares as bars, in the order of the ranking; return the axes."""
         from procmpc.views.influence import plot_selection
 
-        return plot_selection(self, ax)
+        return plot_selection(self, axes)
 
     def __repr__(self) -> str:
         lines = [

@@ -65,11 +65,11 @@ class Sensitivities(Record):
         columns["share"] = np.atleast_2d(self.shares).mean(axis=0)
         return pd.DataFrame(columns, pd.Index(self.inputs, name="input"))
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, *, axes: Any = None) -> Any:
         """Plot the shares, as bars or against time, and return the axes."""
         from procmpc.views.influence import plot_shares
 
-        return plot_shares(self, ax)
+        return plot_shares(self, axes)
 
     def __repr__(self) -> str:
         shares = [f"{name} {self[name]:.3f}" for name in self.inputs]

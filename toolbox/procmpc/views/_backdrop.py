@@ -62,5 +62,6 @@ class Backdrop:
                 artist.set_visible(True)
         buffer = io.BytesIO()
         pixels = np.asarray(canvas.buffer_rgba())
-        imsave(buffer, pixels, format="png", dpi=figure.dpi, metadata={"Software": None})
+        unsigned: dict[str, Any] = {"Software": None}
+        imsave(buffer, pixels, format="png", dpi=figure.dpi, metadata=unsigned)
         return buffer.getvalue()

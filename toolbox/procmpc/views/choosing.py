@@ -85,8 +85,8 @@ class Workbench(View):
         (paths, ranking, profit, ranges), run, window = self.axes, result.run, result.window
         for ax in (paths, ranking):
             ax.clear()
-        result.graph.plot(paths, highlight=result.moved)
-        result.selection.plot(ranking)
+        result.graph.plot(axes=paths, highlight=result.moved)
+        result.selection.plot(axes=ranking)
         snug: dict[str, Any] = {"handlelength": 1, "columnspacing": 1, "borderaxespad": 0}
         ranking.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, **snug)
 

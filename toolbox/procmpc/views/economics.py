@@ -111,7 +111,8 @@ class InRegion(View):
 def tank_diagram() -> Picture:
     """Return a sketch of the double tank."""
     pen = Sketch(8.5, 2.7)
-    sheet, pipe = pen.sheet, {"color": "black", "linewidth": 1.5, "zorder": 0}
+    sheet = pen.sheet
+    pipe: dict[str, Any] = {"color": "black", "linewidth": 1.5, "zorder": 0}
     for left, bottom, name, j in ((2.6, 1.25, "upper", 1), (5.0, 0.2, "lower", 2)):
         sheet.add_patch(Rectangle((left, bottom), 1.3, 0.65, color="#B8D8EC", lw=0))
         sheet.plot(left + 1.3 * np.array([0, 0, 1, 1]), bottom + np.array([1, 0, 0, 1]), **pipe)

@@ -85,7 +85,7 @@ class BiasPath(Tabular):
             columns[f"{name} slope"] = slope
         return pd.DataFrame(columns)
 
-    def plot(self, axes: Axes | None = None, *, signals: Any = None) -> Axes:
+    def plot(self, *, axes: Axes | None = None, signals: Any = None) -> Axes:
         """Plot targets against the bias: those named in `signals`, or the six that move most."""
         from procmpc.views.target_maps import plot_path
 

@@ -96,7 +96,7 @@ class BiasRegions(Tabular):
         rows = [[getattr(region, name) for name in columns] for region in self.regions]
         return pd.DataFrame(rows, columns=columns)
 
-    def plot(self, axes: Axes | None = None) -> Axes:
+    def plot(self, *, axes: Axes | None = None) -> Axes:
         """Draw the regions, shaded by their steepest slope."""
         from procmpc.views.target_maps import plot_regions
 

@@ -23,7 +23,11 @@ def enough_inputs(answer: Any) -> str:
         ((A, np.ones((2, 1)), both), False, "One input cannot set two outputs."),
         ((A, np.ones((2, 2)), both), False, "Counting is not enough: these inputs act alike."),
         ((A, both, np.ones((1, 2))), True, "A spare input does no harm. Use the row rank."),
-        ((A, np.array([[0.5], [-0.25]]), np.ones((1, 2))), False, "At rest, A x becomes (A − I) x."),
+        (
+            (A, np.array([[0.5], [-0.25]]), np.ones((1, 2))),
+            False,
+            "At rest, A x becomes (A − I) x.",
+        ),
         ((both, both, both), True, "A − I has no inverse for an integrator. Use a rank instead."),
     ]:
         if bool(answer(*model)) != expected:

@@ -16,7 +16,7 @@ def curvature(answer: Any) -> str:
 
 @exercise("13.2")
 def budget(answer: Any) -> str:
-    cases = (
+    cases: tuple[tuple[list[float], tuple[float, float], str], ...] = (
         ([], (0.5, 7.5), "At the start of a window, only the feed's own bounds apply."),
         ([7.5] * 5, (0.5, 4), "Leave 0.5 for each sample that comes after the next one."),
         ([0.5] * 5, (4, 7.5), "The budget must be spent, too: later samples can take only 7.5."),

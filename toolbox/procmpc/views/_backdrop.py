@@ -45,8 +45,11 @@ class Backdrop:
         canvas: Any = figure.canvas
         renderer, artists = canvas.get_renderer(), self._artists()
         if [artists, *self._present()] != self._state:
-            figure.draw_without_rendering()
-            figure.set_layout_engine(None)
+            if figure.get_layout_engine():
+                figure.draw_without_rendering()
+                figure.set_layout_engine(None)
+            for axes in figure.axes:
+                axes.apply_aspect()
             renderer.clear()
             for artist in artists:
                 artist.draw(renderer)

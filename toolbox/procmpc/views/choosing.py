@@ -79,16 +79,20 @@ class Workbench(View):
         ranges.set(xlabel="range used (–)", yticks=range(4), yticklabels=plant.inputs)
         ranges.grid(visible=False, axis="y")
         self._bounds = plant.bounds
+        self._shown: Trial | None = None
 
     def draw(self, result: Trial) -> str:
         """Draw all three, and the range over which each input moved in the last window."""
         (paths, ranking, profit, ranges), run, window = self.axes, result.run, result.window
-        for ax in (paths, ranking):
-            ax.clear()
-        result.graph.plot(axes=paths, highlight=result.moved)
-        result.selection.plot(axes=ranking)
-        snug: dict[str, Any] = {"handlelength": 1, "columnspacing": 1, "borderaxespad": 0}
-        ranking.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, **snug)
+        shown, self._shown = self._shown, result
+        if shown is None or shown.graph is not result.graph or shown.moved != result.moved:
+            paths.clear()
+            result.graph.plot(axes=paths, highlight=result.moved)
+        if shown is None or shown.selection is not result.selection:
+            ranking.clear()
+            result.selection.plot(axes=ranking)
+            snug: dict[str, Any] = {"handlelength": 1, "columnspacing": 1, "borderaxespad": 0}
+            ranking.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, **snug)
 
         means = result.rate.reshape(-1, window).mean(axis=1) - result.steady
         for i, (t, mean) in enumerate(zip(run.t[:-1].reshape(-1, window), means, strict=True)):

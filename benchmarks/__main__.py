@@ -9,6 +9,7 @@ from importlib.metadata import version
 
 SUITES = (
     "advanced_step",
+    "air_separation",
     "chapters",
     "differentiator",
     "horizon",

@@ -131,7 +131,7 @@ _HOMES = {
     "sweep": "simulation.sweep",
     "value_decrease": "control.decrease",
 }
-_SUBPACKAGES = ("plants", "views")
+_SUBPACKAGES = ("plants", "studies", "views")
 
 
 def __getattr__(name: str) -> Any:

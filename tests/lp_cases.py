@@ -40,21 +40,21 @@ def random_lp(kind, seed):
         y_min[-1] = y_max[-1] = 0
     options = {"y_cost": draw(p) * (rng.random(p) < 0.4), "u_cost": draw(m) * (rng.random(m) < 0.8)}
     if "soft" in kind:
-        options["y_penalty"] = np.where(rng.random(p) < 0.7, rng.integers(1, 4, p), np.inf)
+        options["soft"] = np.where(rng.random(p) < 0.7, rng.integers(1, 4, p), np.inf)
     if "qp" in kind:
         options |= {"u_weight": 0.3, "y_weight": rng.integers(0, 2, p), "move_weight": 0.2}
         options |= {"u_nominal": draw(m), "y_nominal": draw(p)}
     lp = TargetLP(gain, y_min=y_min, y_max=y_max, u_min=-1, u_max=1, **options)
-    y = (draw(p) / 2).clip(y_min, y_max) + 2 * draw(p) * np.isfinite(lp.y_penalty)
+    y = (draw(p) / 2).clip(y_min, y_max) + 2 * draw(p) * np.isfinite(lp.soft)
     return lp, y - gain @ (draw(m) / 2).clip(-1, 1), draw(m)
 
 
 def inequalities(lp, bias):
     """Cost, rows, right side and bounds on the inputs and then one violation for each output."""
-    eye, soft = np.eye(len(lp.outputs)), np.isfinite(lp.y_penalty)
+    eye, soft = np.eye(len(lp.outputs)), np.isfinite(lp.soft)
     rows = np.block([[lp.gain, -eye], [-lp.gain, -eye]])
     right = np.concatenate([lp.y_max - bias, bias - lp.y_min])
-    cost = np.concatenate([lp.u_cost + lp.y_cost @ lp.gain, np.where(soft, lp.y_penalty, 0)])
+    cost = np.concatenate([lp.u_cost + lp.y_cost @ lp.gain, np.where(soft, lp.soft, 0)])
     bounds = [*zip(lp.u_min, lp.u_max, strict=True), *((0, np.inf if s else 0) for s in soft)]
     return cost, rows[np.isfinite(right)], right[np.isfinite(right)], bounds
 

@@ -107,7 +107,7 @@ def test_a_path_finds_a_piece_that_any_grid_would_miss():
 def test_a_path_may_start_outside_be_endless_be_a_point_or_not_exist():
     lp, _ = case("5.6")
     assert_allclose(lp.trace([0.4, 50], "y2").feasible_range, [-4, 89 / 24])
-    assert lp.replace(y_penalty=100).trace().feasible_range == (-np.inf, np.inf)
+    assert lp.replace(soft=100).trace().feasible_range == (-np.inf, np.inf)
     point = TargetLP([[1], [1]], y_min=0, y_max=0).trace([5, 0.3])
     assert_allclose(point.feasible_range, [0.3, 0.3])
     assert_allclose(point.at(0.3)[0], -0.3)
@@ -143,7 +143,7 @@ def test_regions_tile_the_feasible_biases(number):
     area = sum(abs(np.linalg.det(segments[:, [i, j]])) for i in range(4) for j in range(i))
     assert sum(region.area for region in found.regions) == pytest.approx(area)
     assert found.find(bias).active == lp.solve(bias).active
-    soft = lp.replace(y_penalty=50).regions(bias, window=[(-20, 20), (-10, 10)])
+    soft = lp.replace(soft=50).regions(bias, window=[(-20, 20), (-10, 10)])
     assert sum(region.area for region in soft.regions) == pytest.approx(800)
 
 

@@ -62,7 +62,7 @@ def test_present_values_do_not_pass_for_an_input():
 
 def test_soft_limits_and_a_column_of_units():
     lp = read(",u,unit,max,penalty\na,1,K,2,50\nb,1,,3,\ncost,-1\nunit,kW")
-    assert (lp.y_penalty.tolist(), lp.units) == ([50, float("inf")], {"u": "kW", "a": "K"})
+    assert (lp.soft.tolist(), lp.units) == ([50, float("inf")], {"u": "kW", "a": "K"})
     assert lp.solve().u == pytest.approx([2])
 
 

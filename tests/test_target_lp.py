@@ -36,7 +36,7 @@ def test_the_optimum_is_feasible_and_as_cheap_as_linprogs(kind):
         assert target.objective == pytest.approx(reference(lp, bias), abs=1e-8)
         assert target.cost == pytest.approx(lp.y_cost @ target.y + lp.u_cost @ target.u)
         assert_allclose(target.y, lp.gain @ target.u + bias, atol=1e-12)
-        hard = np.isinf(lp.y_penalty)
+        hard = np.isinf(lp.soft)
         assert (np.abs(target.u) <= 1).all()
         assert ((lp.y_min <= target.y) & (target.y <= lp.y_max))[hard].all()
 
@@ -106,7 +106,7 @@ def test_the_units_do_not_matter(kind):
         rng = np.random.default_rng(seed)
         su, sy = (10 ** rng.uniform(-6, 6, len(v)) for v in (previous, bias))
         money = 10 ** rng.uniform(-6, 6)
-        changes = {"gain": sy[:, None] * lp.gain / su, "y_penalty": money * lp.y_penalty / sy}
+        changes = {"gain": sy[:, None] * lp.gain / su, "soft": money * lp.soft / sy}
         changes["move_weight"] = money * lp.move_weight / su**2
         for letter, scale in (("u", su), ("y", sy)):
             factors = {"cost": money / scale, "weight": money / scale**2}
@@ -121,7 +121,7 @@ def test_huge_limits_and_penalties_do_no_harm():
     for seed in range(6):
         rng = np.random.default_rng(seed)
         gain, cost, bias = rng.normal(size=(20, 8)), rng.normal(size=8), rng.uniform(-4, 4, 20)
-        lp = TargetLP(gain, u_cost=cost, y_penalty=1e8, **LIMITS)
+        lp = TargetLP(gain, u_cost=cost, soft=1e8, **LIMITS)
         assert lp.solve(bias).objective == pytest.approx(reference(lp, bias), rel=1e-9)
         far = TargetLP(gain, u_cost=cost, y_min=-1e9, y_max=1, u_min=-1e9, u_max=1e20)
         assert far.solve(bias / 5).objective == pytest.approx(reference(far, bias / 5), rel=1e-9)
@@ -178,8 +178,8 @@ def test_a_soft_limit_holds_while_its_price_is_below_the_penalty():
     lp, bias = case("5.6")
     hard = lp.solve(bias)
     assert hard.shadow_prices == pytest.approx({"u2 max": 5.24, "y2 max": 0.98})
-    assert_allclose(lp.replace(y_penalty=0.99).solve(bias).u, hard.u)
-    soft = lp.replace(y_penalty={"y2": 0.97}).solve(bias)
+    assert_allclose(lp.replace(soft=0.99).solve(bias).u, hard.u)
+    soft = lp.replace(soft={"y2": 0.97}).solve(bias)
     assert soft.violated == ("y2 max",)
     assert soft.shadow_prices["y2 max"] == pytest.approx(0.97)
     assert soft.objective == pytest.approx(soft.cost + 0.97 * (soft.y[1] - 1))
@@ -213,7 +213,7 @@ def test_a_conflict_says_how_far_a_limit_must_move_and_the_lp_recovers():
         lp.solve(1.5)
     assert (caught.value.status, caught.value.culprit) == ("infeasible", "y1 max")
     assert_allclose(lp.solve(1.4).u, [-0.5, -0.5])
-    assert_allclose(lp.replace(y_penalty=10).solve(1.5).y, 1.1)
+    assert_allclose(lp.replace(soft=10).solve(1.5).y, 1.1)
 
 
 def test_an_output_that_no_input_moves_conflicts_alone():
@@ -263,8 +263,8 @@ def test_nothing_can_be_changed_and_everything_can_be_copied():
         ({"u_min": 1, "u_max": 0}, ValueError, "u1 are crossed"),
         ({"y_max": np.nan}, ValueError, "not usable"),
         ({"y_max": {"y11": 1}}, ValueError, "Did you mean 'y1'"),
-        ({"y_penalty": 0}, ValueError, "above zero"),
-        ({"y_penalty": [1, 2]}, ValueError, "y_penalty needs 1 value"),
+        ({"soft": 0}, ValueError, "above zero"),
+        ({"soft": [1, 2]}, ValueError, "soft needs 1 value"),
         ({"u_weight": -1}, ValueError, "zero or more"),
         ({"u_weight": [1, 0]}, ValueError, "a move of u2"),
         ({"y_weight": 1}, ValueError, "do not curve"),

@@ -45,7 +45,7 @@ class TargetLP:
         The cost of one unit of each signal. A profit is a negative cost.
     y_min, y_max, u_min, u_max : array_like, optional
         The limits. None means no limit, and so does a size of 1e20 or more.
-    y_penalty : array_like, optional
+    soft : array_like, optional
         Makes an output's limits soft, at this cost for each unit of violation. None leaves them
         hard. A soft limit holds while its shadow price is below its penalty.
     y_weight, u_weight : array_like
@@ -61,7 +61,7 @@ class TargetLP:
 
     Attributes
     ----------
-    gain, y_cost, u_cost, y_min, y_max, u_min, u_max, y_penalty : ndarray
+    gain, y_cost, u_cost, y_min, y_max, u_min, u_max, soft : ndarray
         The arguments, read-only, with infinity for no limit and for a hard limit's penalty. The
         other arguments are attributes too. `replace` makes a changed copy.
     quadratic : bool
@@ -85,7 +85,7 @@ class TargetLP:
         y_max: Any = None,
         u_min: Any = None,
         u_max: Any = None,
-        y_penalty: Any = None,
+        soft: Any = None,
         y_weight: Any = 0.0,
         u_weight: Any = 0.0,
         y_nominal: Any = 0.0,
@@ -117,7 +117,7 @@ class TargetLP:
         self.u_cost = _arguments.values(u_cost, self.inputs, "u_cost")
         self.y_min, self.y_max = _arguments.limits(y_min, y_max, self.outputs, "y")
         self.u_min, self.u_max = _arguments.limits(u_min, u_max, self.inputs, "u")
-        self.y_penalty = _arguments.penalties(y_penalty, self.outputs)
+        self.soft = _arguments.penalties(soft, self.outputs)
         self.y_weight = _arguments.weights(y_weight, self.outputs, "y_weight")
         self.u_weight = _arguments.weights(u_weight, self.inputs, "u_weight")
         self.y_nominal = _arguments.values(y_nominal, self.outputs, "y_nominal")
@@ -132,7 +132,7 @@ class TargetLP:
             self.gain,
             (join([self.u_min, self.y_min]), join([self.u_max, self.y_max])),
             join([self.u_cost, self.y_cost]),
-            join([np.full(m, np.inf), self.y_penalty]),
+            join([np.full(m, np.inf), self.soft]),
             Weights(
                 join([self.u_weight, self.y_weight]),
                 join([self.u_nominal, self.y_nominal]),

@@ -70,11 +70,11 @@ def limits(lower: Any, upper: Any, signals: Sequence[str], letter: str) -> tuple
 
 def penalties(value: Any, outputs: Sequence[str]) -> Array:
     """Return a positive penalty for each output, infinite where its limits are hard."""
-    value = spread(value, outputs, "y_penalty", None)
+    value = spread(value, outputs, "soft", None)
     entries = value if isinstance(value, list | tuple) else [value]
-    given = _checks.floats([np.inf if e is None else e for e in entries], "y_penalty").ravel()
+    given = _checks.floats([np.inf if e is None else e for e in entries], "soft").ravel()
     hard = given == np.inf
-    soft = _checks.nonnegative(np.where(hard, 1.0, given), outputs, "y_penalty", or_zero=False)
+    soft = _checks.nonnegative(np.where(hard, 1.0, given), outputs, "soft", or_zero=False)
     return np.where(hard, np.inf, soft)
 
 

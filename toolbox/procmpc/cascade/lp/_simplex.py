@@ -120,7 +120,9 @@ class Simplex:
             ray = self._highs.getPrimalRay()[2][: problem.m]
             moved = np.flatnonzero(np.abs(ray) > TOLERANCE * np.abs(ray).max())
             moves = [f"{problem.names[j]} {'rises' if ray[j] > 0 else 'falls'}" for j in moved]
-            remedy = "Limit an input" + (", or raise y_penalty." if problem.soft.any() else ".")
+            remedy = "Limit an input" + (
+                ", or raise the prices in soft." if problem.soft.any() else "."
+            )
             return SolveError(
                 f"The target LP is unbounded: the cost falls without end as "
                 f"{_checks.listing(moves)}. {remedy}",

@@ -45,7 +45,7 @@ class Conflict(NamedTuple):
         return SolveError(
             f"The target LP is infeasible at this bias. These limits conflict: "
             f"{_checks.listing(named, len(named))}. Moving {culprit} to {needed:.6g} would end "
-            "this conflict; y_penalty makes output limits soft.",
+            "this conflict; soft= lets output limits be broken.",
             "infeasible",
             culprit=culprit,
         )

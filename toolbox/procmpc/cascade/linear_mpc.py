@@ -216,8 +216,10 @@ class LinearMPC(Controller):
             self.status, self._last = "failed", None
             raise self._explain(error, v) from None
         self.status, self._last = "solved", (self._time, y, v, z)
-        # The solver's rounding must not carry an input past its limit.
-        return self._apply(np.minimum(np.maximum(u + z[: len(u)], tuning.u_min), tuning.u_max))
+        # Rounding must leave a saturated input on its limit, neither past it nor just short.
+        moved, near = u + z[: len(u)], 1e-14 * np.abs(u)
+        moved = np.where(moved + near >= tuning.u_max, tuning.u_max, moved)
+        return self._apply(np.where(moved - near <= tuning.u_min, tuning.u_min, moved))
 
     def _apply(self, u: Array) -> Array:
         self._u_prev, self._state = u, self._sampled.A @ self._state + self._sampled.B @ u

@@ -18,6 +18,7 @@ WEIGHTS = {"POX": 1e-4, "PNI": 1e-4, "T_low": 3e-2, "T_high": 3e-2}  # Huang's E
 WEIGHTS |= {"EA": 1e-4, "MA": 1e-5, "LN": 1e-5, "GN": 1e-5}
 OXYGEN_FIRST = {"POX": 1e-2, "PNI": 1e-3, "T_low": 3e-3, "oxygen_purity": 0.1}
 HISTORY = 96  # The hours of past prices that a forecast is fitted to.
+_PURE = {"oxygen_purity": 96.05, "nitrogen_purity": 99.905}  # Just inside the specifications.
 _DOLLARS = 0.25  # What a unit of the tracking cost is worth beside the electricity.
 
 
@@ -62,7 +63,8 @@ class Unit:
             economic_cost=self.plant.model.aux["electricity"],
             setpoints=self.aims(lambda _: 1.0),
             weights={name: _DOLLARS * weight for name, weight in WEIGHTS.items()},
-            bounds={"MA": (700, 1300)},
+            bounds={"MA": (700, 1300)} | {name: (least, None) for name, least in _PURE.items()},
+            soft=dict.fromkeys(_PURE, 100),
             preview=True,
             **options,
         )

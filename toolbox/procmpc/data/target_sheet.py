@@ -131,7 +131,8 @@ def read_target_lp(path: Any, **layout: Any) -> TargetLP:
             elif role == "profit":
                 given[f"{letter}_cost"] = 0.0 - np.array([value(*place) for place in places], float)
             elif role != "note":
-                given[f"{letter}_{role}"] = [value(*place, role) for place in places]
+                keyword = "soft" if role == "penalty" else f"{letter}_{role}"
+                given[keyword] = [value(*place, role) for place in places]
     return TargetLP(
         [[value(line, j) for j in inputs] for line in outputs],
         inputs=[split_unit(name)[0] for name in inputs.values()],

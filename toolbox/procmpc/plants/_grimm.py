@@ -16,8 +16,8 @@ def grimm() -> Plant:
 
     The example is from Biegler, *Optimization Strategies for NMPC: Properties and Algorithms*, who
     credits it to Grimm, Messina, Tuna and Teel. The slides put a square root on x1² + x2² in the
-    first equation, with which the circles are not invariant; it is left out here, and ``|x|`` in their
-    costs is read as the radius. The wall at 0.25 and the starting state are our choice.
+    first equation, with which the circles are not invariant; it is left out here, and ``|x|`` in
+    their costs is read as the radius. The wall at 0.25 and the starting state are our choice.
 
     Returns
     -------

@@ -41,4 +41,6 @@ def _arguments(folder: Path, flags: Sequence[str]) -> list[str]:
 def _serve(arguments: list[str]) -> None:
     from jupyterlab.labapp import LabApp
 
+    # For the kernels. Their matrices are small, and threads that wait for a core slow the panels.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     LabApp.launch_instance(arguments)

@@ -133,3 +133,11 @@ def test_guesses_find_the_deeper_minimum(guesses):
 def test_bad_arguments(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         pm.NMPC(uncertain(), dt=1, horizon=8, setpoints={"x": 0}, **options)
+
+
+def test_a_held_step_keeps_both_an_average_and_the_selected_scenarios():
+    options = {"dt": 1, "horizon": 3, "setpoints": {"x": -1}, "bounds": {"x": (0, None)}}
+    options |= {"averages": {"u": 0}, "window": 3, "uncertainty": {"gain": (0.5, 2)}}
+    nmpc = pm.NMPC(uncertain(), move_weights=0.1, **options)
+    inputs = [nmpc.make_step([1]), nmpc.hold(), nmpc.make_step([1])]
+    assert_allclose(sum(inputs), 0, atol=1e-7)

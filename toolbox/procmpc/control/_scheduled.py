@@ -186,7 +186,8 @@ class ScheduledProblem(Problem):
         if not len(self._memory):
             return None
         p = self.parameters(time, np.zeros(len(self.model.x)), u, memory)
-        return np.nan_to_num(self._following(np.nan if guess is None else guess.x, p))
+        following = np.nan_to_num(self._following(np.nan if guess is None else guess.x, p))
+        return np.concatenate([following, p[self._selected]])
 
     def mode(self, x: Array) -> Hashable:
         """Return the forms that the parts take in a state."""

@@ -103,7 +103,7 @@ def _chapter(path: Path) -> Iterator[tuple[str, dict[str, str]]]:
             match statement:
                 case ast.Assign([ast.Name(name)], ast.Call(ast.Name("Panel")) as call):
                     title = space[name].title.removeprefix("Panel ").partition(". ")[0]
-                    title += " (button)" * space[name].button
+                    title += " (button)" * bool(space[name]._slow)
                     yield title, _measure(call, space[name], earlier, space)
             earlier.append(statement)
 

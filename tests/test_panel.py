@@ -241,3 +241,21 @@ def test_long_work_waits_for_the_button_and_moves_a_bar():
     assert seen == pytest.approx([0, 0.25, 0.5, 0.75], abs=0.011)
     slow.widgets["n"].value = 1  # What is in the cache needs no button.
     assert (slow.result, dimmed(slow)) == (1, False)
+
+
+def test_only_the_named_controls_wait_for_the_button():
+    controls = {"n": Slider("N", 1, 5, value=1), "shift": Slider("Shift", 0, 3, value=0)}
+    mixed = Panel(lambda n, shift: n + shift, Ramp(), title="", controls=controls, button=["n"])
+    mixed.widgets["shift"].value = 1
+    assert (mixed.result, dimmed(mixed)) == (2, False)
+    mixed.widgets["n"].value = 3
+    mixed.widgets["shift"].value = 2  # It would start the slow work that is waiting.
+    assert (mixed.result, dimmed(mixed)) == (2, True)
+    mixed._screen.run.click()
+    mixed.widgets["shift"].value = 0
+    assert (mixed.result, dimmed(mixed)) == (3, False)
+
+    with pytest.raises(ValueError, match="Did you mean 'shift'"):
+        Panel(lambda n, shift: n, Ramp(), title="", controls=controls, button=["shifts"])
+    with pytest.raises(TypeError, match="list of controls"):
+        Panel(lambda n, shift: n, Ramp(), title="", controls=controls, button="n")

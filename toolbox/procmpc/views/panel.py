@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -35,9 +35,10 @@ class Panel:
         The heading, which is also the caption in a saved notebook.
     controls : dict of str to Slider, Choice or Ticks
         The controls, by the keyword that each feeds.
-    button : bool
+    button : bool or list of str
         For work that takes seconds: a move then dims the picture and waits for a Run button, and
-        a bar shows the progress of each closed loop or sweep.
+        a bar shows the progress of each closed loop or sweep. Give keywords if only those controls
+        are slow; `compute` should then cache what depends on them alone.
     cache : int
         How many results and pictures to keep. The least recently seen goes first.
 
@@ -62,14 +63,15 @@ class Panel:
         *,
         title: str,
         controls: Mapping[str, Control],
-        button: bool = False,
+        button: bool | Sequence[str] = False,
         cache: int = 32,
     ) -> None:
         from procmpc.views._screen import Screen  # ipywidgets loads only when a panel is made
 
         self.controls: dict[str, Control] = _checks.mapping(controls, "controls")
         _check_arguments(compute, view, title, self.controls)
-        self.compute, self.view, self.title, self.button = compute, view, title, bool(button)
+        self.compute, self.view, self.title = compute, view, title
+        self._slow = _slow_places(button, list(self.controls))
         self.result: Any = None
         self.png = b""
         self.reading = ""
@@ -77,7 +79,7 @@ class Panel:
         self._capacity = _checks.count(cache, "cache")
         self._frames: OrderedDict[tuple[Any, ...], _Frame] = OrderedDict()
         self._setting = False
-        self._screen = Screen(title, self.controls, button=self.button)
+        self._screen = Screen(title, self.controls, button=bool(self._slow))
         self.widgets: dict[str, Any] = self._screen.sliders
         for widget in self.widgets.values():
             widget.observe(self._moved, "value")
@@ -120,7 +122,9 @@ class Panel:
     def _moved(self, _change: Any) -> None:
         if self._setting:
             return
-        if self.button and tuple(self._positions().values()) not in self._frames:
+        now = tuple(self._positions().values())
+        seen = any(all(key[i] == now[i] for i in self._slow) for key in self._frames)
+        if self._slow and not seen:
             self._screen.show(self.png, "Press Run to compute these settings.", "", stale=True)
         else:
             self._update()
@@ -128,7 +132,7 @@ class Panel:
     def _update(self) -> None:
         self._screen.show_busy(True)
         quiet = _progress.QUIET.set(True)
-        watcher = _progress.WATCHER.set(self._screen.show_progress if self.button else None)
+        watcher = _progress.WATCHER.set(self._screen.show_progress if self._slow else None)
         try:
             self._show(self._frame(), None)
         except Exception as error:  # JupyterLab would hide it in the log console
@@ -182,6 +186,15 @@ class Panel:
             for name, position in self._positions().items()
         )
         return "\n".join(filter(None, (self.title, settings, self.reading, self._failure())))
+
+
+def _slow_places(button: Any, names: list[str]) -> list[int]:
+    """Return the places of the controls that wait for the button."""
+    if isinstance(button, bool):
+        return list(range(len(names))) if button else []
+    if not isinstance(button, list | tuple):
+        raise TypeError(f"button must be True, False or a list of controls, not {button!r}.")
+    return [names.index(_checks.known(name, names, "the panel")) for name in button]
 
 
 def _check_arguments(compute: Any, view: Any, title: Any, controls: dict[str, Any]) -> None:

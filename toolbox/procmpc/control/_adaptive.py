@@ -7,18 +7,23 @@ enough at the next sample. Each horizon is an NLP of its own, so a shorter one i
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from procmpc import _checks
 from procmpc._checks import Array, Indices
+from procmpc.control._problem import Problem
 from procmpc.control._scheduled import ScheduledProblem
 from procmpc.sensitivity._newton import Iterate
+from procmpc.sensitivity._solver import Failure
 
 _SPARE = 2  # Steps beyond those that the last plan needed, as room for a disturbance.
+
+Kind = TypeVar("Kind", bound=Problem)
+Outcome = TypeVar("Outcome")
 
 
 def shorter_arguments(arguments: dict[str, Any], part: Any) -> list[dict[str, Any]]:
@@ -109,6 +114,24 @@ class Ladder:
         both = np.concatenate([solution.x, solution.lam, [0.0]])[source]
         sides = None if solution.sides is None else np.append(solution.sides, 0.0)[source]
         return Iterate(both[:n], both[n:], sides)
+
+
+def or_longest(
+    problem: Kind, attempt: Callable[[], Outcome], switch: Callable[[Kind], None]
+) -> Outcome:
+    """Make an attempt on a problem. If its horizon is too short, switch to the longest and retry.
+
+    A disturbance can put the region out of a shortened horizon's reach, so only the `Failure` of
+    the longest counts.
+    """
+    longest = problem.family[0]
+    try:
+        return attempt()
+    except Failure:
+        if problem is longest:
+            raise
+    switch(longest)
+    return attempt()
 
 
 def _one_step_later(old: ScheduledProblem, new: ScheduledProblem) -> Indices:

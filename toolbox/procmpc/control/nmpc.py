@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from procmpc import _checks, _dompc
 from procmpc._checks import Array
 from procmpc._signals import Schedule
+from procmpc.control._adaptive import or_longest
 from procmpc.control._controller import Controller
 from procmpc.control._design import Design
 from procmpc.control._scenarios import read_scenarios
@@ -337,28 +338,31 @@ class NMPC(Controller):
             If the solve fails. The clock, the previous input and the warm start stay as they were,
             so call this again with another state, or call `hold`.
         """
-        started, problem = perf_counter(), self._next
-        state = problem.model.x.reading(x, "The state")
+        started, state = perf_counter(), self._problem.model.x.reading(x, "The state")
         self._pull()
-        p = problem.parameters(self._time, state, self._u_prev, self._memory)
-        guess = self._guess or problem.level_guess(
-            state if self._start is None else self._start, self._u_prev, self._z0, p
-        )
         try:
-            solution = problem.solve(p, guess, only_ipopt=self._only_ipopt, factorise=False)
+            solution, p = or_longest(self._next, lambda: self._solve(state), self._switch)
         except Failure as failure:
-            if problem is not problem.family[0]:  # The horizon has become too short.
-                self._next, self._guess = problem.family[0], None
-                return self.make_step(state)
             self._solved, self.status = None, failure.status
-            raise problem.diagnosis.error(failure, self._time) from None
-        self._problem = problem
+            raise self._next.diagnosis.error(failure, self._time) from None
+        self._problem = problem = self._next
         self._solved, self.status = (self._time, solution, p), solution.status
         self._u_prev = problem.first_input(solution, p)
         self._next, self._guess = problem.following(self._time, solution, p)
         z, self._memory = problem.first_algebraic(solution), problem.remember(solution, p)
         self._mirror.log(_dompc.Sample(self._time, p, self._u_prev, z, perf_counter() - started))
         return self._advance()
+
+    def _solve(self, x: Array) -> tuple[Iterate, Array]:
+        problem = self._next
+        p = problem.parameters(self._time, x, self._u_prev, self._memory)
+        guess = self._guess or problem.level_guess(
+            x if self._start is None else self._start, self._u_prev, self._z0, p
+        )
+        return problem.solve(p, guess, only_ipopt=self._only_ipopt, factorise=False), p
+
+    def _switch(self, problem: ScheduledProblem) -> None:
+        self._next, self._guess = problem, None
 
     def hold(self) -> Array:
         """Return the previous input again, as a column, and go on to the next sample."""

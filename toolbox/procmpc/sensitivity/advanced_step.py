@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,44 +13,20 @@ from numpy.typing import ArrayLike
 from procmpc import _dompc
 from procmpc._checks import Array, Indices
 from procmpc._dompc import flat
+from procmpc.control._adaptive import or_longest
 from procmpc.control._controller import Controller
 from procmpc.control._problem import Problem
 from procmpc.control.nmpc import NMPC
 from procmpc.control.plan import Plan
 from procmpc.errors import SolveError
-from procmpc.sensitivity._background import Background, Prepared
+from procmpc.sensitivity._answer import Answer, PreparedPlan
+from procmpc.sensitivity._background import Background
 from procmpc.sensitivity._newton import Iterate
 from procmpc.sensitivity._pivoting import Breakdown
 from procmpc.sensitivity._policy import Policy
-from procmpc.sensitivity._predictor import Changes, Predictor
+from procmpc.sensitivity._predictor import Predictor
 from procmpc.sensitivity._solver import Failure
 from procmpc.sensitivity.report import Report, _report
-
-
-@dataclass(slots=True, kw_only=True)
-class _Prepared(Prepared):
-    input_range: tuple[Array, Array]
-    problem: Problem  # An adaptive horizon has several.
-
-
-@dataclass(slots=True)
-class _Answer:
-    """The last on-line step. It has no input if it raised."""
-
-    values: Array  # Of the parameters that were expected to change, which begin with the state.
-    changes: Changes
-    prepared: _Prepared | None = None
-    p: Array | None = None  # None where nothing else differs from what was prepared.
-    late: bool = False
-    u: Array | None = None
-    reason: str | None = None
-    resolved: Iterate | None = None
-
-    def delta(self) -> Array:
-        assert self.prepared is not None
-        if self.p is None:
-            return self.values - self.prepared.expected
-        return self.p - self.prepared.p
 
 
 class AdvancedStepMPC(Controller):
@@ -111,7 +86,7 @@ class AdvancedStepMPC(Controller):
         wait: float | None = None,
     ) -> None:
         self._policy = Policy(active_set, on_untrusted, tolerance)
-        self._background = Background[_Prepared](background, wait)
+        self._background = Background[PreparedPlan](background, wait)
         self._nmpc = controller if isinstance(controller, NMPC) else None
         if self._nmpc:
             self._problem, self._x0, self._z0 = controller._problem, controller._x0, controller._z0
@@ -145,7 +120,7 @@ class AdvancedStepMPC(Controller):
 
     def _forget(self) -> None:
         self._background.discard()
-        self._answer: _Answer | None = None
+        self._answer: Answer | None = None
         self._answered = False
         self._guess: Iterate | None = None
 
@@ -214,8 +189,8 @@ class AdvancedStepMPC(Controller):
         problem.refresh()
         guess, u_prev, columns = self._guess, self._u_prev, self._columns
         p = problem.parameters(self._time, np.zeros(len(problem.model.x)), u_prev, self._memory)
-        prepared = _Prepared(
-            p, p[columns], input_range=problem.input_range(u_prev), problem=problem
+        prepared = PreparedPlan(
+            p, p[columns], problem=problem, columns=columns, input_range=problem.input_range(u_prev)
         )
         self._bounds = problem.solver.bounds
 
@@ -227,20 +202,25 @@ class AdvancedStepMPC(Controller):
         self._background.launch(prepared, solve, here=here)
 
     def _raise_failure(self) -> None:
-        prepared = self._background.outcome
-        if prepared is not None and isinstance(prepared.failure, Failure):
-            if not self._lengthen(prepared.expected):
-                raise self._error(prepared.failure)
-            self._raise_failure()
+        """Raise if the solve has failed, and no longer horizon cures it."""
+        if (prepared := self._background.outcome) is None:
+            return
 
-    def _lengthen(self, x: Array) -> bool:
-        """Prepare again with the longest of an adaptive horizon, unless that is in use."""
-        if self._problem is self._problem.family[0]:
-            return False
+        def check() -> None:
+            outcome = self._background.outcome
+            if outcome is not None and isinstance(outcome.failure, Failure):
+                raise outcome.failure
+
+        try:
+            or_longest(self._problem, check, partial(self._switch, prepared.expected))
+        except Failure as failure:
+            raise self._error(failure) from None
+
+    def _switch(self, x: Array, problem: Problem) -> None:
+        """Prepare afresh for a state, with another problem of the same family."""
         self._background.discard()
-        self._problem, self._guess = self._problem.family[0], None
+        self._problem, self._guess = problem, None
         self._launch(lambda: x, here=True)
-        return True
 
     def _error(self, failure: Failure) -> SolveError:
         self.status = failure.status
@@ -296,8 +276,22 @@ class AdvancedStepMPC(Controller):
         )
 
     def _respond(self, values: Array, amend: Callable[[Array], Array] | None) -> Array:
+        problem = self._problem
+        try:
+            if problem.ladder is None:  # The on-line path.
+                return self._correct(values, amend)
+            correct = partial(self._correct, values, amend)
+            u = or_longest(problem, correct, partial(self._switch, values))
+        except Failure as failure:
+            raise self._error(failure) from None
+        if self._problem is not problem and self._answer is not None:
+            self.status, self._answer.reason = "re-solved", "the horizon was too short"
+        return u
+
+    def _correct(self, values: Array, amend: Callable[[Array], Array] | None) -> Array:
+        """Update the prepared solution or, if that cannot be trusted, solve again."""
         problem, prepared, self._answered = self._problem, self._background.outcome, False
-        self._answer = answer = _Answer(values, {})
+        self._answer = answer = Answer(values, {})
         if prepared is None:
             answer.late = not self.ready
             try:
@@ -317,46 +311,26 @@ class AdvancedStepMPC(Controller):
                 x = problem.layout.x0
                 if problem.mode(values[x]) != problem.mode(prepared.expected[x]):
                     raise Breakdown("the state calls for another mode than the one prepared")
-            u, answer.changes = self._policy.update(predictor, answer.delta(), self._parameters)
-            if problem.region and problem.region.missed(self._solution(answer), self._parameters()):
+            u, answer.changes = self._policy.update(predictor, answer.delta(), answer.parameters)
+            if problem.region and problem.region.missed(answer.solution(), answer.parameters()):
                 raise Breakdown("the updated plan does not end in the terminal region")
             answer.u = np.minimum(np.maximum(u * self._u_scale, lower), upper)
             self.status = "updated"
         except Breakdown as defect:
-            try:
-                answer.u = self._resolve(answer, str(defect))
-            except Failure as failure:
-                if not self._lengthen(values):
-                    raise self._error(failure) from None
-                u = self._respond(values, amend)
-                self.status, self._answer.reason = "re-solved", "the horizon was too short"
-                return u
+            answer.u = self._resolve(answer, str(defect))
         self._answered = True
         return answer.u[:, None].copy()
 
-    def _parameters(self) -> Array:
-        """Return the NLP's parameters for the last update."""
-        answer = self._answer
-        assert answer is not None
-        assert answer.prepared is not None
-        p = (answer.prepared.p if answer.p is None else answer.p).copy()
-        p[self._columns] = answer.values
-        return p
-
-    def _resolve(self, answer: _Answer, reason: str) -> Array:
+    def _resolve(self, answer: Answer, reason: str) -> Array:
         assert answer.prepared is not None
         answer.reason, self.status = reason, "not trusted"
         self._policy.allow_resolve(reason, self._time)
-        p, predictor = self._parameters(), answer.prepared.predictor
+        p, predictor = answer.parameters(), answer.prepared.predictor
         answer.p = p  # The solve may select other scenarios, and write them here.
         guess = predictor.solution if predictor else self._guess
         answer.resolved = self._solve(self._problem, p, guess)
         self.status = "re-solved"
         return self._problem.first_input(answer.resolved, p)
-
-    def _solution(self, answer: _Answer) -> Iterate:
-        assert answer.prepared is not None
-        return answer.resolved or answer.prepared.solved().whole(answer.delta(), answer.changes)
 
     def _open(self, u_prev: ArrayLike | None = None) -> None:
         """Go on to the next sample if this one is answered, and note the input that was applied."""
@@ -365,7 +339,7 @@ class AdvancedStepMPC(Controller):
         if not self._started:
             self._start()
         if self._answered and answer is not None and answer.u is not None:
-            solution, p = self._solution(answer), self._parameters()
+            solution, p = answer.solution(), answer.parameters()
             if self._nmpc is None:
                 z = problem.first_algebraic(solution)
                 sample = _dompc.Sample(self._time, p, answer.u, z, np.nan, solution.x, solution.lam)
@@ -428,7 +402,8 @@ class AdvancedStepMPC(Controller):
         self._open(u_prev)
         u, problem = self._update_all(state), self._problem
         self._open()
-        self._look_ahead(problem, self._parameters())
+        assert self._answer is not None
+        self._look_ahead(problem, self._answer.parameters())
         return u
 
     def hold(self) -> Array:
@@ -467,7 +442,7 @@ class AdvancedStepMPC(Controller):
         if answer is None or answer.u is None or answer.prepared is None:
             raise RuntimeError("There is no plan: the last update failed, or none was made.")
         time = self._time if self._answered else self._time - self._problem.dt
-        return answer.prepared.problem.plan(time, self._solution(answer), self._parameters())
+        return answer.prepared.problem.plan(time, answer.solution(), answer.parameters())
 
     @property
     def gain(self) -> Array:

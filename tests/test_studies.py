@@ -1,5 +1,8 @@
 """The studies of the air separation unit: the runner, the accounts and the stored results."""
 
+import subprocess
+import sys
+
 import casadi as ca
 import numpy as np
 import pandas as pd
@@ -46,6 +49,25 @@ def test_an_interrupted_command_resumes_and_ends_with_the_same_table(tmp_path, m
     (path,) = tmp_path.iterdir()
     assert "by: python -m procmpc.studies noise --trays 12" in path.read_text().splitlines()[0]
     assert_as_stored(pd.read_csv(path, comment="#", index_col=["run", "time"]), "noise", 12)
+
+
+def test_a_resumed_controller_starts_from_the_time_and_the_input_of_the_break():
+    plant, journal = pm.plants.drone(), _runner._Journal(None, [])
+    nmpc = pm.NMPC(plant, dt=1, horizon=5, setpoints={"height": {0: 1, 3: -2}}, move_weights=50)
+    whole = pm.simulate(nmpc, plant, steps=8)
+    for u in whole.u[:6]:
+        journal.add("run", u)
+    solved, make_step = [], nmpc.make_step
+    nmpc.make_step = lambda x: solved.append(make_step(x)) or solved[-1]
+    pm.simulate(_runner._Recorded(nmpc, journal, "run"), plant, steps=8, dt=1)
+    np.testing.assert_allclose(np.ravel(solved), whole.u[3:, 0], atol=1e-7)
+    np.testing.assert_allclose(journal.inputs["run"], whole.u, atol=1e-7)
+
+
+def test_the_studies_load_neither_the_course_nor_the_views():
+    code = "import sys, procmpc.studies.__main__; procmpc.studies.stored('ramp', 12); "
+    code += "print(*(name in sys.modules for name in ('procmpc.course', 'procmpc.views')))"
+    assert subprocess.check_output([sys.executable, "-c", code]).split() == [b"False"] * 2
 
 
 def test_a_finished_run_is_not_solved_again_and_a_foreign_checkpoint_is_kept(tmp_path, monkeypatch):
@@ -135,6 +157,7 @@ def test_the_command_reads_a_file_of_prices(repository, tmp_path, capsys):
     [
         ("rump", {}, "study"),
         ("ramp", {"trays": 12, "runs": ["ideal"]}, "runs"),
+        ("ramp", {"trays": 12, "runs": []}, "at least one of linear"),
         ("ramp", {"prices": studies.generated_prices()}, "applies to"),
         ("prices", {"prices": studies.generated_prices(4)}, "need 111 hours"),
         ("prices", {"prices": studies.generated_prices()["real_time"]}, "columns"),

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from procmpc.course._files import write_whole
+from procmpc._files import write_whole
 from procmpc.data.prices import read_prices
 from procmpc.errors import SolveError
 from procmpc.studies import run, savings

@@ -16,6 +16,7 @@ import pandas as pd
 import procmpc as pm
 from procmpc import _checks
 from procmpc._checks import Array
+from procmpc._files import find_book
 from procmpc.studies._accounts import tabulate
 from procmpc.studies._cases import HISTORY, STUDIES, Unit
 from procmpc.studies._prices import generated_prices
@@ -66,7 +67,9 @@ def run(
     market = [_market(prices, steps)] if study == "prices" else []
     unit = Unit(trays)
     cases = make(unit, *market)
-    names = list(cases) if runs is None else [runs] if isinstance(runs, str) else runs
+    names = list(cases) if runs is None else [runs] if isinstance(runs, str) else list(runs)
+    if not names:
+        raise ValueError(f"runs must name at least one of {_checks.listing(list(cases))}.")
     chosen = {name: cases[_checks.known(name, cases, "runs")] for name in names}
     digest = hashlib.sha256(b"".join(m.to_numpy().tobytes() for m in market)).hexdigest()
     journal, tables = _Journal(checkpoint, [study, trays, digest]), {}
@@ -155,14 +158,15 @@ class _Recorded:
     def __init__(self, controller: Any, journal: _Journal, name: str) -> None:
         self._controller, self._journal, self._name = controller, journal, name
         self._done, self._step = list(journal.inputs.get(name, [])), 0
-        controller.reset()
+        self._skipped = max(len(self._done) - _OVERLAP, 0)
+        # Holding this input through the skipped samples leaves it in force at the first solve.
+        controller.reset(u0=self._done[self._skipped - 1] if self._skipped else None)
 
     def make_step(self, x: Array) -> Any:
         k, done, controller = self._step, self._done, self._controller
         self._step += 1
-        if k < len(done) - _OVERLAP:
+        if k < self._skipped:
             controller.hold()
-            controller._u_prev = np.array(done[k])
             return done[k]
         u = controller.make_step(x)
         if k < len(done):
@@ -173,12 +177,10 @@ class _Recorded:
 
 def stored(study: str, trays: int = 40) -> pd.DataFrame:
     """Return the stored result of a study, for 12 or 40 trays, in the form that `run` gives."""
-    from procmpc.course._edition import find_book
-
     _checks.choice(study, tuple(STUDIES), "study")
     if trays not in (12, 40):
         raise ValueError(f"Results are stored for 12 and 40 trays, not for {trays!r}.")
-    path = find_book() / "data" / "air_separation" / f"{study}_{trays}.csv"
+    path = find_book() / "data" / "air_separation" / f"{study}_{int(trays)}.csv"
     table = pd.read_csv(path, comment="#", index_col="time")
     table.index = table.index.astype(float)
     runs = table.groupby(table.pop("run"), sort=False)

@@ -299,7 +299,7 @@ def test_the_lps_bias_belongs_to_its_own_gain():
         (lambda: case_31(1, bias_filter=-1), ValueError, "bias_filter"),
         (lambda: pm.Cascade(shell().mpc, shell().lp), TypeError, "TargetLP and then"),
         (lambda: pm.Cascade(shell().lp, case_31(1).mpc), ValueError, "not the MPC's"),
-        (lambda: case_31(1).passes(PLANT_31, 0), ValueError, "count"),
+        (lambda: case_31(1).passes(PLANT_31, 0), ValueError, "steps"),
         (lambda: case_31(1).passes(PLANT_31, 3, bias=9), pm.SolveError, "at pass 1"),
         (lambda: pm.classify([1, 2]), TypeError, "Result or Passes"),
         (lambda: pm.mismatch_map(case_31, PLANT_31, {}, steps=9), ValueError, "one or two"),

@@ -113,7 +113,7 @@ def test_a_limit_within_the_dead_time_is_dropped_and_one_beyond_it_is_named():
     with pytest.raises(pm.SolveError, match=r"t = 0.*level.*soft=") as caught:
         mpc.make_step([2.0])
     assert (caught.value.culprit, caught.value.status, mpc.time) == ("level", "infeasible", 0)
-    with pytest.raises(ValueError, match="no plan"):
+    with pytest.raises(RuntimeError, match="no plan"):
         _ = mpc.plan
     assert_allclose(mpc.make_step([1.1]), tank_mpc(y_max=1, u_min=-1).make_step([1.1]))
     assert mpc.replace(soft=100).make_step([2.0])[0, 0] == pytest.approx(-1)

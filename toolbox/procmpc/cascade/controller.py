@@ -82,6 +82,11 @@ class Cascade(Controller):
         self._clear()
 
     @property
+    def dt(self) -> float:
+        """The sample time."""
+        return self.mpc.dt
+
+    @property
     def time(self) -> float:
         """The time of the sample that the controller is working on."""
         return self.mpc.time
@@ -148,7 +153,7 @@ class Cascade(Controller):
         self.status, self._before, self._waited = "held", self._now, self._waited + 1
         return self.mpc.hold()
 
-    def passes(self, plant: Any, count: int, *, disturbance: Any = None, bias: Any = 0) -> Passes:
+    def passes(self, plant: Any, steps: int, *, disturbance: Any = None, bias: Any = 0) -> Passes:
         """Follow the cascade from one steady state to the next, without simulating.
 
         This is what ``every="steady"`` does, whatever this cascade's own `every` and filter.
@@ -157,7 +162,7 @@ class Cascade(Controller):
         ----------
         plant : TransferMatrix or any other model that `LinearMPC` takes
             The true process.
-        count : int
+        steps : int
             How many times the LP runs.
         disturbance : array_like or dict, optional
             A constant that is added to the plant's outputs.
@@ -173,7 +178,7 @@ class Cascade(Controller):
         SolveError
             If an LP is infeasible, or the MPC has no isolated, stable steady state for its targets.
         """
-        return BiasMap(self, plant, disturbance).follow(bias, _checks.count(count, "count"))
+        return BiasMap(self, plant, disturbance).follow(bias, _checks.count(steps, "steps"))
 
     def fixed_point(self, plant: Any, *, disturbance: Any = None, bias: Any = 0) -> FixedPoint:
         """Find a bias that a pass leaves unchanged, and whether the passes are drawn to it.

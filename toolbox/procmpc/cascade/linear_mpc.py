@@ -265,7 +265,7 @@ class LinearMPC(Controller):
     def plan(self) -> Plan:
         """The outputs that the last solve predicted, and the inputs that it planned."""
         if self._last is None:
-            raise ValueError("There is no plan: the last sample was not solved.")
+            raise RuntimeError("There is no plan: the last sample was not solved.")
         (time, y, v, z), program, tuning = self._last, self._program, self._tuning
         (y_set, u_target), n = self._used, self.moves * len(self.inputs)
         moves, slack = z[:n].reshape(self.moves, -1), z[n:]

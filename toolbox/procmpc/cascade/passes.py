@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from procmpc._checks import Array
-from procmpc.cascade._records import Record
+from procmpc._records import Record
 from procmpc.cascade._rest import Point, Rest
 from procmpc.errors import SolveError
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from procmpc import _checks
 from procmpc._checks import Array
+from procmpc._records import Record
 from procmpc.cascade import _simultaneous
-from procmpc.cascade._records import Record
 from procmpc.cascade._rest import Rest
 from procmpc.cascade.linear_mpc import LinearMPC
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from procmpc import _checks
 from procmpc._checks import Array, Mask
+from procmpc._records import Record
 from procmpc.control.plan import Plan
 from procmpc.simulation.result import Result
 
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ValueDecrease:
+class ValueDecrease(Record):
     """The value function along a run of n steps. It is true if the value never rises.
 
     Attributes
@@ -132,7 +133,6 @@ def value_decrease(
         raise ValueError("The run has no plans: call simulate with keep_plans=True.")
     measure = value or (lambda plan: plan.cost)
     values = np.array([np.nan if plan is None else float(measure(plan)) for plan in run.plans])
-    values.flags.writeable = False
     # The floor is for a run that starts at its set point, where all the values are rounding.
     largest = np.abs(values[np.isfinite(values)]).max(initial=1e-9)
     return ValueDecrease(run.t[:-1], values, run.stage_cost[:-1], tolerance * float(largest))

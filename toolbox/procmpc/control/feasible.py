@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from procmpc import _checks, _progress
 from procmpc._checks import Array, Mask
+from procmpc._records import Record
 from procmpc.control.nmpc import NMPC
 from procmpc.sensitivity._newton import Iterate
 from procmpc.sensitivity._solver import Failure
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class FeasibleMap:
+class FeasibleMap(Record):
     """What a controller does from each point of a grid. Each array has an axis for each state.
 
     Attributes
@@ -169,8 +170,6 @@ def feasible_starts(
             if problem.finished((k + 1) * problem.dt, x, u, controller._z0, solution):
                 solved[point] = steps
                 break
-    for array in (cost, solved, undecided, *axes.values()):
-        array.flags.writeable = False
     units = dict(getattr(plant, "units", {}))
     return FeasibleMap(
         grid=axes, cost=cost, solved=solved, undecided=undecided, steps=steps, units=units

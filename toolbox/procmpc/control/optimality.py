@@ -12,6 +12,7 @@ from scipy import sparse
 
 from procmpc import _checks
 from procmpc._checks import Array, Mask
+from procmpc._records import Findings
 from procmpc.control._scheduled import ScheduledProblem
 from procmpc.control._tail import Tail
 from procmpc.control.nmpc import NMPC
@@ -20,7 +21,7 @@ from procmpc.sensitivity._derivatives import Derivatives, Linearisation
 from procmpc.sensitivity._kkt import KKT
 from procmpc.sensitivity._limits import Limits
 from procmpc.sensitivity._pivoting import Breakdown
-from procmpc.sensitivity.report import VERDICT, Table
+from procmpc.sensitivity.report import VERDICT
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,7 +30,7 @@ _TOUCHING = 1e-6  # A scaled slack below this is active, and a scaled multiplier
 
 
 @dataclass(frozen=True, kw_only=True)
-class Optimality(Table):
+class Optimality(Findings):
     """What holds at one solution of an `NMPC`.
 
     Attributes
@@ -81,7 +82,7 @@ class Optimality(Table):
         }
         return pd.DataFrame(columns, index=names)
 
-    def _rows(self) -> dict[str, str]:
+    def _lines(self) -> dict[str, str]:
         def verdict(holds: bool, culprits: tuple[str, ...]) -> str:
             return VERDICT[holds] + (f": {_checks.listing(culprits, 6)}" if culprits else "")
 

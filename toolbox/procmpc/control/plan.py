@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING
 
 from procmpc import _checks, _html
 from procmpc._checks import Array
+from procmpc._records import Frozen
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class Plan(Frozen):
     """The open-loop solution of one sample. ``plan["name"]`` gives one state or input.
 
     Attributes

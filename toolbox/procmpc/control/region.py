@@ -14,6 +14,7 @@ from scipy import linalg
 
 from procmpc import _checks
 from procmpc._checks import Array, Mask
+from procmpc._records import Frozen
 from procmpc._signals import Signals
 from procmpc.control import _terms
 from procmpc.control._sampling import largest_level
@@ -22,7 +23,7 @@ from procmpc.plants.plant import Plant
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class StabilityRegion:
+class StabilityRegion(Frozen):
     """The states with ``V(x) ≤ level``, in which a control law makes V fall.
 
     It is also that law, so it can be given to `simulate` as a controller.
@@ -74,9 +75,9 @@ class StabilityRegion:
 
 def stability_region(
     plant: Plant,
+    *,
     x: ArrayLike | None = None,
     u: ArrayLike | None = None,
-    *,
     weights: Mapping[str, ArrayLike] | None = None,
     function: Any = None,
     law: Any = None,

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from procmpc import _checks, _dompc, _html
 from procmpc._checks import Array
 from procmpc._compiled import QUIET_IPOPT
+from procmpc._records import Frozen
 from procmpc.control import _terms
 from procmpc.plants.plant import Plant
 from procmpc.sensitivity._diagnosis import Diagnosis
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class OperatingPoint:
+class OperatingPoint(Frozen):
     """An optimal steady state. ``point["name"]`` gives any one of the model's signals.
 
     Attributes

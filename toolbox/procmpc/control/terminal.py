@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from procmpc import _checks
 from procmpc._checks import Array
+from procmpc._records import Frozen
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class TerminalConditions:
+class TerminalConditions(Frozen):
     """The target at the end of the horizon, and what is built around it.
 
     With ξ the deviation from the target of the signals in `names`, the terminal cost is
@@ -49,12 +48,6 @@ class TerminalConditions:
     gradient: Array | None = None
     level: float | None = None
     gamma: float | None = None
-
-    def __post_init__(self) -> None:
-        """Make the arrays read-only, since the controller keeps using them."""
-        for value in vars(self).values():
-            if isinstance(value, np.ndarray):
-                value.flags.writeable = False
 
     def __repr__(self) -> str:
         """Give the kind and the target."""

@@ -142,6 +142,11 @@ class OffsetFree(Controller):
             self.estimator._filter.parameters = self._nmpc._problem.scheduled
 
     @property
+    def dt(self) -> float:
+        """The sample time."""
+        return self._problem.dt
+
+    @property
     def controller(self) -> NMPC | AdvancedStepMPC:
         """The rebuilt controller, for its `status` and `report`."""
         self._catch_up()

@@ -111,6 +111,11 @@ class AdvancedStepMPC(Controller):
         """Name the wrapped controller."""
         return f"AdvancedStepMPC({self._nmpc or 'do-mpc controller'})"
 
+    @property
+    def dt(self) -> float:
+        """The sample time."""
+        return self._problem.dt
+
     def _around(self, nmpc: NMPC, columns: Indices) -> AdvancedStepMPC:
         """Wrap another NMPC with the same options, to be quick for some more parameters."""
         other = AdvancedStepMPC(nmpc)

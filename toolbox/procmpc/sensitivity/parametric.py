@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from procmpc import _checks
 from procmpc._checks import Array
 from procmpc._compiled import QUIET_IPOPT
+from procmpc._records import Record
 from procmpc.sensitivity._diagnosis import Diagnosis
 from procmpc.sensitivity._newton import Iterate
 from procmpc.sensitivity._pivoting import Breakdown
@@ -21,9 +22,12 @@ from procmpc.sensitivity._predictor import Changes, Predictor
 from procmpc.sensitivity._solver import Failure, Solver
 from procmpc.sensitivity.report import Report, _report
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Solution:
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution(Record):
     """A solution of a `ParametricNLP`, or a first-order estimate of one.
 
     Attributes
@@ -35,6 +39,8 @@ class Solution:
     lam_x, lam_g : ndarray
         The multipliers of the bounds and the constraints. As in CasADi, they are positive at an
         upper bound and negative at a lower one.
+    x_names, g_names : tuple of str
+        The names of the variables and of the constraints.
     status : str
         ``"solved"``, ``"updated"`` or ``"re-solved"``.
     report : Report or None
@@ -46,8 +52,24 @@ class Solution:
     cost: float
     lam_x: Array
     lam_g: Array
+    x_names: tuple[str, ...]
+    g_names: tuple[str, ...]
     status: str
     report: Report | None = None
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Return the variables' values, and the multipliers of their bounds and the constraints."""
+        import pandas as pd
+
+        columns = {
+            "value": np.append(self.x, np.full(len(self.lam_g), np.nan)),
+            "multiplier": np.append(self.lam_x, self.lam_g),
+        }
+        return pd.DataFrame(columns, index=self.x_names + self.g_names)
+
+    def __repr__(self) -> str:
+        """Give the cost and the leading variables."""
+        return f"Solution({self.status}; cost {self.cost:.5g}, x={self._short(self.x)})"
 
 
 class ParametricNLP:
@@ -103,7 +125,7 @@ class ParametricNLP:
             raise ValueError(f"CasADi cannot build a solver for this nlp: {error}") from error
         self._x = _names("x", x_names, ipopt.numel_in("x0"))
         self._p = _names("p", None, ipopt.numel_in("p"))
-        g = _names("g", g_names, ipopt.numel_in("lbg"))
+        self._g = g = _names("g", g_names, ipopt.numel_in("lbg"))
         if g and lbg is None and ubg is None:
             raise ValueError("nlp has constraints g but no lbg or ubg to bound them.")
         sides = _checks.limits(lbx, ubx, self._x, "bounds"), _checks.limits(lbg, ubg, g, "bounds")
@@ -115,7 +137,12 @@ class ParametricNLP:
         )
         self._prepared: tuple[Array, Predictor] | None = None
 
-    def solve(self, p: ArrayLike, guess: ArrayLike | None = None) -> Solution:
+    def __repr__(self) -> str:
+        """Give the sizes."""
+        sizes = f"{len(self._x)} variables, {len(self._g)} constraints, {len(self._p)} parameters"
+        return f"ParametricNLP({sizes})"
+
+    def solve(self, p: ArrayLike, *, guess: ArrayLike | None = None) -> Solution:
         """Return a local minimum, and leave what was prepared as it is.
 
         Parameters
@@ -138,7 +165,7 @@ class ParametricNLP:
         solution = self._solve(values, guess)
         return self._solution(values, solution, solution.status)
 
-    def prepare(self, p: ArrayLike, guess: ArrayLike | None = None) -> Solution:
+    def prepare(self, p: ArrayLike, *, guess: ArrayLike | None = None) -> Solution:
         """Do as `solve` does, and hold the factorised KKT matrix for `update` and `jacobian`."""
         values = _checks.vector(p, self._p, "p", broadcast=True)
         solution = self._solve(values, guess)
@@ -215,12 +242,14 @@ class ParametricNLP:
             cost=cost,
             lam_x=lam_x,
             lam_g=at.lam.copy(),
+            x_names=self._x,
+            g_names=self._g,
             status=status,
             report=report,
         )
 
 
-def _names(symbol: str, given: Sequence[str] | None, size: int) -> list[str]:
+def _names(symbol: str, given: Sequence[str] | None, size: int) -> tuple[str, ...]:
     if given is not None and len(given) != size:
         raise ValueError(f"{symbol}_names has {len(given)} names for {size} entries.")
-    return [f"{symbol}[{i}]" for i in range(size)] if given is None else list(given)
+    return tuple(f"{symbol}[{i}]" for i in range(size)) if given is None else tuple(given)

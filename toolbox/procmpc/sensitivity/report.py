@@ -2,34 +2,21 @@
 
 from __future__ import annotations
 
-import html
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from procmpc import _html
+from procmpc._records import Findings
 from procmpc.sensitivity._diagnosis import Diagnosis
 from procmpc.sensitivity._predictor import Changes, Predictor
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 VERDICT = {True: "holds", False: "fails", None: "not tested"}
 
 
-class Table:
-    """Shows some named lines as a table, in print and in a notebook."""
-
-    def _rows(self) -> dict[str, str]:
-        raise NotImplementedError
-
-    def __str__(self) -> str:
-        """Lay the report out as a table."""
-        return "\n".join(f"{name:<26}{value}" for name, value in self._rows().items())
-
-    def _repr_html_(self) -> str:
-        cell = '<{0} style="text-align:left">{1}</{0}>'.format
-        rows = (cell("th", k) + cell("td", html.escape(v)) for k, v in self._rows().items())
-        return _html.verbatim("<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>")
-
-
 @dataclass(frozen=True, kw_only=True)
-class Report(Table):
+class Report(Findings):
     """How an update went, and whether the theory behind it holds.
 
     The three conditions describe the prepared solution. One is None where another failure keeps it
@@ -62,7 +49,13 @@ class Report(Table):
     strict_complementarity: bool | None = None
     late: bool = False
 
-    def _rows(self) -> dict[str, str]:
+    def to_pandas(self) -> pd.DataFrame:
+        """Return the attributes as one row, so that the reports of a run can be concatenated."""
+        import pandas as pd
+
+        return pd.DataFrame([vars(self)])
+
+    def _lines(self) -> dict[str, str]:
         rows = {
             "update": "trusted" if self.trusted else f"not trusted: {self.reason}",
             "became active": "; ".join(self.activated) or "nothing",

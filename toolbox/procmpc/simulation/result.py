@@ -11,6 +11,7 @@ import numpy as np
 
 from procmpc import _checks, _html
 from procmpc._checks import Array, Mask
+from procmpc._records import Frozen
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result:
+class Result(Frozen):
     """A closed-loop run of n steps. ``run["name"]`` gives any one of the plant's signals.
 
     There is one time convention. Row k belongs to the sample at ``t[k]``: the plant is in the state
@@ -85,17 +86,6 @@ class Result:
     plans: tuple[Plan | None, ...]
     bounds: Mapping[str, tuple[float, float]]
     units: Mapping[str, str]
-
-    def __post_init__(self) -> None:
-        """Make the arrays read-only, since panels keep results for later."""
-        for value in vars(self).values():
-            for array in value.values() if isinstance(value, Mapping) else [value]:
-                if isinstance(array, np.ndarray):
-                    array.flags.writeable = False
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self.__post_init__()
 
     @property
     def _signals(self) -> dict[str, Array]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from procmpc import _checks, _html
 from procmpc._checks import Mask
+from procmpc._records import Frozen
 from procmpc.errors import SolveError
 from procmpc.simulation.result import Result
 from procmpc.structure import sensitivity
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Selection:
+class Selection(Frozen):
     """The recommended inputs, and the evidence.
 
     Attributes

@@ -10,7 +10,7 @@ import numpy as np
 
 from procmpc import _checks
 from procmpc._checks import Array
-from procmpc.cascade._records import Record
+from procmpc._records import Record
 from procmpc.errors import SolveError
 from procmpc.plants._dynamics import dynamics_of
 from procmpc.plants.plant import Plant

@@ -9,10 +9,10 @@ import numpy as np
 
 from procmpc import _checks
 from procmpc._checks import Array
+from procmpc._records import Rows, Tabular, number
 from procmpc.cascade.lp import _cover
 from procmpc.cascade.lp._law import Law
 from procmpc.cascade.lp._solver import Solver
-from procmpc.cascade.lp._tables import Rows, Tabular, number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -85,7 +85,7 @@ class BiasPath(Tabular):
             columns[f"{name} slope"] = slope
         return pd.DataFrame(columns)
 
-    def plot(self, *, axes: Axes | None = None, signals: Any = None) -> Axes:
+    def plot(self, signals: Any = None, *, axes: Axes | None = None) -> Axes:
         """Plot targets against the bias: those named in `signals`, or the six that move most."""
         from procmpc.views.target_maps import plot_path
 

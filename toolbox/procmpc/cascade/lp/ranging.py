@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from procmpc._checks import Array
+from procmpc._records import Rows, Tabular, number
 from procmpc.cascade.lp._law import Law
 from procmpc.cascade.lp._problem import TOLERANCE, Problem
 from procmpc.cascade.lp._simplex import Status, model
 from procmpc.cascade.lp._solver import Optimum
-from procmpc.cascade.lp._tables import Rows, Tabular, number
 from procmpc.errors import SolveError
 
 if TYPE_CHECKING:

@@ -9,10 +9,10 @@ import numpy as np
 
 from procmpc import _checks
 from procmpc._checks import Array
+from procmpc._records import Frozen, Rows, Tabular, number
 from procmpc.cascade.lp import _cover
 from procmpc.cascade.lp._problem import Problem
 from procmpc.cascade.lp._solver import Solver
-from procmpc.cascade.lp._tables import Rows, Tabular, number
 from procmpc.cascade.lp.path import _describe
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Region:
+class Region(Frozen):
     """A convex polygon of two biases, on which the target is affine.
 
     Attributes

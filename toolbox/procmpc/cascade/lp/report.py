@@ -12,11 +12,11 @@ import numpy as np
 
 from procmpc import _html
 from procmpc._checks import Array
-from procmpc.cascade.lp import _advice, _tables
-from procmpc.cascade.lp._advice import Remedy, percent
+from procmpc._records import Frozen, Rows, aligned, number, percent
+from procmpc.cascade.lp import _advice
 from procmpc.cascade.lp._noise import Noise
-from procmpc.cascade.lp._tables import Rows, number
 from procmpc.cascade.lp.ranging import CostRanges, _cost_ranges
+from procmpc.cascade.lp.remedy import Remedy
 from procmpc.cascade.lp.solution import Target, _target
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ _SHOWN = 8
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class SensitivityReport:
+class SensitivityReport(Frozen):
     """What Gaussian noise on the bias does to a target. Print it, or end a cell with it.
 
     The deviations are those of the present active set, so they hold as far as `switch_chance` is
@@ -157,7 +157,7 @@ class SensitivityReport:
     def __repr__(self) -> str:
         rows, parts = self._rows(), [self._headline()]
         if len(rows) > 1:
-            parts.append(_tables.text(rows))
+            parts.append(aligned(rows))
         for title, lines in self._sections().items():
             items = (textwrap.fill(f"- {line}", 96, subsequent_indent="  ") for line in lines)
             parts.append("\n".join([title, *items]))
@@ -166,7 +166,7 @@ class SensitivityReport:
     def _repr_html_(self) -> str:
         rows, parts = self._rows(), [f"<p><b>{self._headline()}</b></p>"]
         if len(rows) > 1:
-            parts.append(_tables.markup(rows))
+            parts.append(_html.table(rows))
         for title, lines in self._sections().items():
             items = "".join(f"<li>{html.escape(line)}</li>" for line in lines)
             parts.append(f"<p><b>{title}</b></p><ul>{items}</ul>")

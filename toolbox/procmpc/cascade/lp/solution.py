@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from procmpc._checks import Array
+from procmpc._records import Rows, Tabular, number
 from procmpc.cascade.lp._solver import Optimum
-from procmpc.cascade.lp._tables import Rows, Tabular, number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -67,6 +67,9 @@ class Target(Tabular):
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     units: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        """Do nothing, to keep a re-solve quick: the arrays are views of read-only ones."""
 
     @property
     def shadow_prices(self) -> dict[str, float]:

@@ -5,6 +5,7 @@ import pickle
 
 import casadi as ca
 import numpy as np
+import pandas as pd
 import pytest
 from nikandrov import MODEL_43, PLANT_42, controller
 from numpy.testing import assert_allclose, assert_array_equal
@@ -99,6 +100,12 @@ def test_with_a_perfect_model_the_effect_of_the_first_move_is_as_predicted():
     assert_allclose([plan["level"][2] for plan in run.plans[:-1]], run["level"][2:], atol=1e-12)
     assert np.abs(np.diff(run["valve"])).max() == pytest.approx(0.1)
     assert run["valve"].max() <= 0.6
+
+
+def test_limits_in_a_series_are_matched_by_name():
+    pair = pm.TransferMatrix(np.eye(2), tau=1)
+    mpc = pm.LinearMPC(pair, dt=1, horizon=5, y_set=9, u_max=pd.Series({"u2": 0.2, "u1": 0.1}))
+    assert_allclose(mpc.make_step([0, 0]).ravel(), [0.1, 0.2])
 
 
 def test_an_integrating_model_reaches_its_set_point():

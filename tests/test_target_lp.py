@@ -270,7 +270,7 @@ def test_nothing_can_be_changed_and_everything_can_be_copied():
         ({"y_weight": 1}, ValueError, "do not curve"),
         ({"inputs": ["a"]}, ValueError, "2 inputs, but 1"),
         ({"inputs": [1, 2]}, TypeError, "list of names"),
-        ({"inputs": ["a", "y1"]}, ValueError, "used twice"),
+        ({"inputs": ["a", "y1"]}, ValueError, "two signals named"),
         ({"units": {"z": "K"}}, ValueError, "Unknown name"),
     ],
 )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]  # Of floats. NumPy's stubs lose the precision through arithmetic.
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+Names = tuple[str, ...]
 
 
 def count(value: Any, what: str) -> int:
@@ -96,6 +97,56 @@ def vector(value: Any, names: Sequence[str], what: str, *, broadcast: bool = Fal
         bad = int(np.argmin(np.isfinite(array)))
         raise ValueError(f"{what} must be finite, but {names[bad]} is {array[bad]}.")
     return array
+
+
+def matrix(value: Any, what: str, shape: tuple[int, int] | None = None) -> Array:
+    """Return a finite, read-only matrix. Given a shape, a lone number fills it."""
+    array = floats(value, what)
+    array = np.full(shape, array) if shape and not array.ndim else np.atleast_2d(array)
+    if array.ndim != 2 or array.shape != (shape or array.shape):
+        wanted = f"a number or have shape {shape}" if shape else "a matrix"
+        raise ValueError(f"{what} must be {wanted}, but has shape {array.shape}.")
+    if not np.isfinite(array).all():
+        i, j = np.argwhere(~np.isfinite(array))[0]
+        raise ValueError(f"{what} must be finite, but {what}[{i}, {j}] is {array[i, j]}.")
+    array.flags.writeable = False
+    return array
+
+
+def signal_names(inputs: Any, outputs: Any, shape: Sequence[int]) -> tuple[Names, Names]:
+    """Return distinct names for the columns and rows of a gain; None numbers them."""
+    if not all(shape):
+        raise ValueError(
+            "A model needs at least one input and one output. Its gain has a row for each output "
+            "and a column for each input."
+        )
+
+    def read(given: Any, letter: str, size: int, what: str) -> Names:
+        if given is None:
+            return tuple(f"{letter}{i + 1}" for i in range(size))
+        several = isinstance(given, Iterable) and not isinstance(given, str)
+        names = tuple(given) if several else (given,)
+        if not all(isinstance(name, str) for name in names):
+            raise TypeError(f"{what} must be a list of names, not {given!r}.")
+        if len(names) != size:
+            raise ValueError(f"The model has {size} {what}, but {len(names)} names were given.")
+        return tuple(map(str, names))
+
+    u, y = read(inputs, "u", shape[1], "inputs"), read(outputs, "y", shape[0], "outputs")
+    for name in u + y:
+        if (u + y).count(name) > 1:
+            raise ValueError(f"The model has two signals named {name!r}; rename one.")
+    return u, y
+
+
+def grid(value: Any) -> dict[str, Array]:
+    """Return the values along each axis of a grid, by name."""
+    axes = {}
+    for name, values in mapping(value, "grid").items():
+        axes[name] = axis = floats(values, f"grid[{name!r}]")
+        if axis.ndim != 1 or not axis.size or not np.isfinite(axis).all():
+            raise ValueError(f"grid[{name!r}] must be a list of finite numbers, not {values!r}.")
+    return axes
 
 
 def nonnegative(value: Any, names: Sequence[str], what: str, *, or_zero: bool = True) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -13,10 +13,20 @@ from procmpc import _checks
 from procmpc._checks import Array, Indices
 
 
-def _by_name(value: Any) -> Any:
+def by_name(value: Any) -> Any:
     """Turn a pandas Series with names for labels into a dict."""
     labelled = hasattr(value, "to_dict") and all(isinstance(label, str) for label in value.index)
     return value.to_dict() if labelled else value
+
+
+def in_order(value: Any, names: Sequence[str], what: str, missing: Any = 0.0) -> Any:
+    """Turn a dict or a Series by name into a list; leave anything else as it is."""
+    value = by_name(value)
+    if not isinstance(value, Mapping):
+        return value
+    for name in value:
+        _checks.known(name, names, what)
+    return [value.get(name, missing) for name in names]
 
 
 class Signals:
@@ -59,7 +69,7 @@ class Signals:
         """Return a full vector from a sequence, a scalar, or a dict laid over `default`."""
         if value is None and default is not None:
             return default.copy()
-        value = _by_name(value)
+        value = by_name(value)
         if not isinstance(value, Mapping):
             return _checks.vector(value, self.names, what, broadcast=isinstance(value, Real))
         full = np.full(len(self), np.nan) if default is None else default.copy()
@@ -76,7 +86,7 @@ class Signals:
             array = value.astype(float).ravel()
             if math.isfinite(sum(array.tolist())):
                 return array
-        if isinstance(_by_name(value), Mapping):
+        if isinstance(by_name(value), Mapping):
             return self.vector(value, what)
         return _checks.vector(value, self.names, what)
 

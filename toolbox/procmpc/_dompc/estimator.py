@@ -109,7 +109,7 @@ class WindowLayout:
         node k + 1, so the oldest node has none.
     estimated : ndarray
         Positions among the variables.
-    x_prior, estimated_prior, known, tvp, y : ndarray
+    x_prior, known, tvp, y : ndarray
         Positions among the parameters.
     """
 
@@ -125,7 +125,7 @@ class WindowLayout:
             (1 if settings.nl_cons_single_slack else steps, mhe.n_eps),
             (mhe.n_p_est,),
         )
-        self.x_prior, self.estimated_prior, self.known, self.tvp, self.y = _consecutive(
+        self.x_prior, _, self.known, self.tvp, self.y = _consecutive(
             (model.n_x,), (mhe.n_p_est,), (mhe.n_p_set,), (steps, model.n_tvp), (steps, model.n_y)
         )
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from procmpc import _checks
 from procmpc._checks import Array
-from procmpc._signals import Schedule, Signals
+from procmpc._signals import Schedule, Signals, in_order
 from procmpc.cascade._foreign import as_linear
 from procmpc.cascade._program import Program, Tuning
 from procmpc.control._controller import Controller
@@ -293,14 +293,8 @@ class LinearMPC(Controller):
 
 
 def _limits(lower: Any, upper: Any, signals: Signals, what: str) -> tuple[Array, Array]:
-    def listed(side: Any) -> Any:
-        if not isinstance(side, Mapping):
-            return side
-        for name in side:
-            signals.find(name, what)
-        return [side.get(name) for name in signals.names]
-
-    return _checks.limits(listed(lower), listed(upper), signals.names, what)
+    lower, upper = (in_order(side, signals.names, what, None) for side in (lower, upper))
+    return _checks.limits(lower, upper, signals.names, what)
 
 
 def _aim(value: Any, signals: Signals, what: str) -> Array | Schedule:

@@ -13,34 +13,10 @@ from scipy import linalg, sparse
 
 from procmpc import _checks, _html
 from procmpc._checks import Array
+from procmpc._linalg import held
 from procmpc.cascade._sampled import Sampled, split
 
 _MARGIN = 1e-7  # A repeated pole on the stability boundary is computed about this far off it.
-
-
-def _matrix(value: Any, what: str, shape: tuple[int, int] | None = None) -> Array:
-    """Return a finite, read-only matrix. Given a shape, a lone number fills it."""
-    array = _checks.floats(value, what)
-    array = np.full(shape, array) if shape and not array.ndim else np.atleast_2d(array)
-    if array.ndim != 2 or array.shape != (shape or array.shape):
-        wanted = f"a number or have shape {shape}" if shape else "a matrix"
-        raise ValueError(f"{what} must be {wanted}, but has shape {array.shape}.")
-    if not np.isfinite(array).all():
-        i, j = np.argwhere(~np.isfinite(array))[0]
-        raise ValueError(f"{what} must be finite, but {what}[{i}, {j}] is {array[i, j]}.")
-    array.flags.writeable = False
-    return array
-
-
-def _names(given: Any, letter: str, size: int, what: str) -> tuple[str, ...]:
-    if given is None:
-        return tuple(f"{letter}{i + 1}" for i in range(size))
-    names = (given,) if isinstance(given, str) else tuple(given)
-    if not all(isinstance(name, str) for name in names):
-        raise TypeError(f"{what} must be a list of names, not {given!r}.")
-    if len(names) != size:
-        raise ValueError(f"The model has {size} {what}, but {len(names)} names were given.")
-    return names
 
 
 class LinearModel(ABC):
@@ -60,14 +36,9 @@ class LinearModel(ABC):
     _growth = -1.0  # Negative if the model is stable, and zero if it integrates.
 
     def __init__(self, shape: tuple[int, ...], inputs: Any, outputs: Any, units: Any) -> None:
-        if not all(shape):
-            raise ValueError("A model needs at least one input and one output.")
         self._named = inputs is not None, outputs is not None
-        self.inputs = _names(inputs, "u", shape[1], "inputs")
-        self.outputs = _names(outputs, "y", shape[0], "outputs")
+        self.inputs, self.outputs = _checks.signal_names(inputs, outputs, shape)
         names = self.outputs + self.inputs
-        for name in {name for name in names if names.count(name) > 1}:
-            raise ValueError(f"The model has two signals named {name!r}; rename one.")
         self.units = _checks.mapping(units, "units")
         for name in self.units:
             _checks.known(name, (*names, "time"), "units")
@@ -137,10 +108,13 @@ class TransferMatrix(LinearModel):
         outputs: Sequence[str] | None = None,
         units: Mapping[str, str] | None = None,
     ) -> None:
-        self._gain = _matrix(gain, "gain")
+        self._gain = _checks.matrix(gain, "gain")
         shape = self._gain.shape
         super().__init__(shape, inputs, outputs, units)
-        self.tau, self.delay = _matrix(tau, "tau", shape), _matrix(delay, "delay", shape)
+        self.tau, self.delay = (
+            _checks.matrix(tau, "tau", shape),
+            _checks.matrix(delay, "delay", shape),
+        )
         for what, times in (("tau", self.tau), ("delay", self.delay)):
             for i, j in np.argwhere(times < 0):
                 raise ValueError(
@@ -156,7 +130,7 @@ class TransferMatrix(LinearModel):
     def with_gain(self, gain: ArrayLike) -> TransferMatrix:
         """Return a model with the same dynamics and names, and other gains."""
         return TransferMatrix(
-            _matrix(gain, "gain", self._gain.shape),
+            _checks.matrix(gain, "gain", self._gain.shape),
             self.tau,
             self.delay,
             inputs=self.inputs if self._named[0] else None,
@@ -223,13 +197,17 @@ class StateSpace(LinearModel):
         outputs: Sequence[str] | None = None,
         units: Mapping[str, str] | None = None,
     ) -> None:
-        self.A, self.B, self.C = _matrix(A, "A"), _matrix(B, "B"), _matrix(C, "C")
+        self.A, self.B, self.C = (
+            _checks.matrix(A, "A"),
+            _checks.matrix(B, "B"),
+            _checks.matrix(C, "C"),
+        )
         if len({*self.A.shape, len(self.B), self.C.shape[1]}) > 1:
             raise ValueError(
                 "A must be square, with a row of B and a column of C for each state, but the "
                 f"shapes are {self.A.shape}, {self.B.shape} and {self.C.shape}."
             )
-        self.D = _matrix(D, "D", (len(self.C), self.B.shape[1]))
+        self.D = _checks.matrix(D, "D", (len(self.C), self.B.shape[1]))
         self.dt = None if dt is None else _checks.positive(dt, "dt")
         super().__init__(self.D.shape, inputs, outputs, units)
         poles = np.linalg.eigvals(self.A)
@@ -243,12 +221,7 @@ class StateSpace(LinearModel):
         if self._growth >= 0:
             raise ValueError("The model integrates or is unstable, so it has no steady-state gain.")
         rest = np.linalg.solve(np.eye(len(self.A)) * bool(self.dt) - self.A, self.B)
-        return _matrix(self.C @ rest + self.D, "gain")
-
-    def _held(self, time: float) -> tuple[Array, Array]:
-        n, m = self.B.shape
-        both = linalg.expm(np.block([[self.A, self.B], [np.zeros((m, n + m))]]) * time)
-        return both[:n, :n], both[:n, n:]
+        return _checks.matrix(self.C @ rest + self.D, "gain")
 
     def _sample(self, dt: float, delay: float = 0.0) -> Sampled:
         (n, m), (whole, left) = self.B.shape, split(delay, dt)
@@ -258,8 +231,8 @@ class StateSpace(LinearModel):
             raise ValueError(
                 f"A discrete plant needs a delay in whole samples of {dt:g}, not by {delay:g}."
             )
-        A, B = (self.A, self.B) if self.dt else self._held(dt)
-        newer = self._held(dt - left)[1] if left else B
+        A, B = (self.A, self.B) if self.dt else held(self.A, self.B, dt)
+        newer = held(self.A, self.B, dt - left)[1] if left else B
         taps = np.hstack([np.zeros((n, whole * m)), newer, *[B - newer] * bool(left)])
         if not self.D.any():
             return Sampled(A, taps, self.C, m)

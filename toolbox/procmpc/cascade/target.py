@@ -103,13 +103,9 @@ class TargetLP:
         elif type(gain).__name__ == "DataFrame":
             inputs = _labels(gain.columns) if inputs is None else inputs
             outputs = _labels(gain.index) if outputs is None else outputs
-        self.gain = _arguments.gain_matrix(gain)
-        p, m = self.gain.shape
-        self.inputs = _arguments.names(inputs, m, "u", "inputs")
-        self.outputs = _arguments.names(outputs, p, "y", "outputs")
-        names = self.inputs + self.outputs
-        if repeated := sorted({name for name in names if names.count(name) > 1}):
-            raise ValueError(f"Each signal needs its own name, but {repeated[0]!r} is used twice.")
+        self.gain = _checks.matrix(gain, "gain")
+        self.inputs, self.outputs = _checks.signal_names(inputs, outputs, self.gain.shape)
+        names, m = self.inputs + self.outputs, len(self.inputs)
         self.units = {name: str(unit) for name, unit in model_units.items() if name in names}
         for name, unit in _checks.mapping(units, "units").items():
             self.units[_checks.known(name, names, "units")] = str(unit)

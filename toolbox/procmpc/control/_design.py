@@ -56,8 +56,8 @@ class Design:
         _dompc.refuse_integers(words.model)
         self._dt = dt = _checks.positive(given.dt, "dt")
         self._horizon = _checks.count(given.horizon, "horizon")
-        if plant and words.dynamics.discrete and not np.isclose(plant.dt or dt, dt):
-            raise ValueError(f"This discrete plant steps by {plant.dt:g}, not by dt = {dt:g}.")
+        if plant:
+            plant._check_step(dt)
         if not len(words.dynamics.u):
             raise ValueError("The model has no inputs to control it with.")
         self._degree = _checks.count(given.degree, "degree")

@@ -127,14 +127,10 @@ def feasible_starts(
         raise TypeError(f"controller must be an NMPC, not {type(controller).__name__}.")
     problem, steps = controller._problem.family[0], _checks.count(steps, "steps")
     states, plant = problem.model.x, controller._arguments["model"]
-    axes = {}
-    for name, values in _checks.mapping(grid, "grid").items():
-        axes[_checks.known(name, states.names, "grid")] = axis = _checks.floats(values, "grid")
-        if axis.ndim != 1 or not axis.size or not np.isfinite(axis).all():
-            raise ValueError(f"grid[{name!r}] must be a list of finite numbers, not {values!r}.")
+    axes = _checks.grid(grid)
     if not axes:
         raise ValueError("grid must name at least one state.")
-    where = [states.names.index(name) for name in axes]
+    where = [states.names.index(_checks.known(name, states.names, "grid")) for name in axes]
     default = np.full(len(states), np.nan)
     default[:] = getattr(plant, "x0", np.nan) if controller._x0 is None else controller._x0
     default[where] = 0.0

@@ -144,7 +144,7 @@ def stability_region(
         )
         diagonal = _checks.nonnegative(diagonal, both.names, "weights", or_zero=False)
         B = B * (limits.lower < limits.upper)[n:m]
-        P, K = lqr(A, B, np.diag(diagonal[:n]), np.diag(diagonal[n:]), discrete=model.discrete)
+        P, K = _lqr(A, B, np.diag(diagonal[:n]), np.diag(diagonal[n:]), discrete=model.discrete)
         function = ca.bilin(P, state - x_s, state - x_s) if function is None else function
         law = u_s - ca.DM(K) @ (state - x_s) if law is None else law
     function = words.cost(function, "function")
@@ -187,7 +187,7 @@ def stability_region(
     return replace(region, level=found if level is None else float(level))
 
 
-def lqr(A: Array, B: Array, Q: Array, R: Array, *, discrete: bool) -> tuple[Array, Array]:
+def _lqr(A: Array, B: Array, Q: Array, R: Array, *, discrete: bool) -> tuple[Array, Array]:
     """Return the cost matrix P and the gain K of the regulator ``u = -K x``."""
     try:
         P = (linalg.solve_discrete_are if discrete else linalg.solve_continuous_are)(A, B, Q, R)

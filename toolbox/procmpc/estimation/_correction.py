@@ -6,9 +6,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from procmpc._checks import Array
+from procmpc._linalg import held
 from procmpc.estimation._corrected import Corrected
 from procmpc.estimation._filter import Belief, Filter
 
@@ -78,7 +78,8 @@ class Correction:
             per_jump = np.eye(len(last.push), n)
             if len(last.push) and not dynamics.discrete:
                 belief = Belief(np.append(x, last.theta), z, before[:own], None)
-                per_jump = np.linalg.inv(_held(kalman.slopes(belief, u)[0][:n, :n], kalman.dt))
+                A = kalman.slopes(belief, u)[0][:n, :n]
+                per_jump = np.linalg.inv(held(A, np.eye(n), kalman.dt)[1])
         z = dynamics.algebraic(x, u, z, after)
         y = dynamics.evaluate(dynamics.measurements, x, u, z, after)
         return Expected(last._replace(x=x), z, per_jump, y)
@@ -106,9 +107,3 @@ class Correction:
     def imposed(self, model: Model) -> tuple[Array, Array]:
         """Return the controller's starting state, and the values of its parameters in `columns`."""
         return model.x + self._into_x.dot(model.offset), np.concatenate(model[1:])[self._source]
-
-
-def _held(A: Array, dt: float) -> Array:
-    """Return what a constant added to ``dx/dt = A x`` does to the state in the time `dt`."""
-    n = len(A)
-    return linalg.expm(dt * np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]]))[:n, n:]

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from procmpc import _checks
 from procmpc._checks import Array
-from procmpc._signals import Schedule, Signals
+from procmpc._signals import Schedule, Signals, by_name
 from procmpc.errors import SolveError
 
 if TYPE_CHECKING:
@@ -125,9 +125,7 @@ class Estimator(ABC):
             values = y.astype(float).ravel()
             if math.isfinite(sum(values.tolist())):
                 return values
-        values = np.full(len(signals), np.nan)
-        if hasattr(y, "to_dict") and all(isinstance(label, str) for label in y.index):
-            y = y.to_dict()
+        values, y = np.full(len(signals), np.nan), by_name(y)
         found = (
             [(signals.find(name, "The measurement"), part) for name, part in y.items()]
             if isinstance(y, Mapping)

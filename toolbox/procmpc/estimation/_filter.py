@@ -13,6 +13,7 @@ from scipy import linalg
 from procmpc import _checks
 from procmpc._checks import Array, Mask
 from procmpc._compiled import Compiled
+from procmpc._linalg import correlation, eliminated, is_covariance
 from procmpc._signals import Schedule, Signals
 from procmpc.errors import SolveError
 from procmpc.plants._dynamics import dynamics_of
@@ -60,8 +61,8 @@ class Filter:
         self.model = plant.model if plant else model
         self.names = names = dynamics_of(self.model)
         self.dt = _checks.positive(dt, "dt")
-        if plant and names.discrete and not np.isclose(plant.dt or dt, dt):
-            raise ValueError(f"This discrete plant steps by {plant.dt:g}, not by dt = {dt:g}.")
+        if plant:
+            plant._check_step(self.dt)
         nominal = Schedule(names.parameters, plant.parameters, "parameters") if plant else None
         given = _checks.mapping(parameters, "parameters")
         self.parameters = Schedule(names.parameters, given, "parameters", nominal)
@@ -172,25 +173,6 @@ class Filter:
         return gain, (P + P.T) / 2
 
 
-def eliminated(jacobian: Array, n_z: int) -> Array:
-    """Remove the algebraic equations and variables, which are the last rows and columns."""
-    if not n_z:
-        return jacobian
-    try:
-        response = np.linalg.solve(jacobian[-n_z:, -n_z:], jacobian[-n_z:, :-n_z])
-    except np.linalg.LinAlgError:
-        message = "The algebraic equations are singular here. Check that the model has index 1."
-        raise SolveError(message, "Algebraic_Solve_Failed") from None
-    return jacobian[:-n_z, :-n_z] - jacobian[:-n_z, -n_z:] @ response
-
-
-def correlation(covariance: Array) -> tuple[Array, Array]:
-    """Return the standard deviations and the correlations, which have no units."""
-    deviation = np.sqrt(np.maximum(covariance.diagonal(), 0.0))
-    safe = np.where(deviation > 0, deviation, 1.0)
-    return deviation, covariance / safe / safe[:, None]
-
-
 def _finite(values: Array, names: tuple[str, ...], what: str) -> Array:
     bad = ~np.isfinite(values).reshape(len(names), -1).all(axis=1)
     if bad.any():
@@ -210,7 +192,6 @@ def _covariance(value: Any, signals: Signals, what: str, *, partial: bool = Fals
         variances = signals.vector(value, what, np.zeros(size) if partial else None)
         return np.diag(_checks.nonnegative(variances, signals.names, what))
     _checks.nonnegative(matrix.diagonal(), signals.names, what)
-    scaled = correlation(matrix)[1]
-    if not np.allclose(scaled, scaled.T) or np.linalg.eigvalsh(scaled).min() < -1e-9:
+    if not is_covariance(matrix):
         raise ValueError(f"{what} must be symmetric, with no negative eigenvalue.")
     return (matrix + matrix.T) / 2

@@ -9,8 +9,9 @@ import numpy as np
 
 from procmpc import _checks
 from procmpc._checks import Array
+from procmpc._linalg import eliminated
 from procmpc.control.nmpc import NMPC
-from procmpc.estimation._filter import Belief, Filter, eliminated
+from procmpc.estimation._filter import Belief, Filter
 
 _WEAK = 1e-9  # A singular value of an equilibrated matrix below this counts as zero.
 

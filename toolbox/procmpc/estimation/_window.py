@@ -19,7 +19,8 @@ from procmpc import _checks
 from procmpc._checks import Array, Mask
 from procmpc._dompc import do_mpc, is_large
 from procmpc._dompc import estimator as adapter
-from procmpc.estimation._filter import Belief, Filter, correlation
+from procmpc._linalg import correlation
+from procmpc.estimation._filter import Belief, Filter
 from procmpc.estimation._problem import Forecast, WindowProblem
 from procmpc.sensitivity._newton import Iterate
 from procmpc.sensitivity._predictor import Predictor

@@ -12,6 +12,7 @@ from scipy import optimize
 
 from procmpc import _checks
 from procmpc._checks import Array
+from procmpc._linalg import eliminated
 from procmpc._signals import Signals
 from procmpc.errors import SolveError
 from procmpc.plants._dynamics import Dynamics, dynamics_of
@@ -97,6 +98,11 @@ class Plant:
         """Return the same plant with other parameter values, as for plant–model mismatch."""
         return replace(self, parameters={**self.parameters, **values})
 
+    def _check_step(self, dt: float) -> None:
+        """Raise if this is a discrete plant that was written for another sample time."""
+        if self._dynamics.discrete and not np.isclose(self.dt or dt, dt, atol=0):
+            raise ValueError(f"This discrete plant steps by {self.dt:g}, not by dt = {dt:g}.")
+
     def _point(self, x: Any, u: Any) -> tuple[Array, Array, Array, Array]:
         model, q = self._dynamics, vars(self)["_values"]
         x, u = model.x.vector(x, "x"), model.u.vector(u, "u")
@@ -108,8 +114,8 @@ class Plant:
 
     def step(self, x: ArrayLike, u: ArrayLike, dt: float | None = None) -> Array:
         """Return the state after holding an input for the time `dt`, or for one discrete step."""
-        if self._dynamics.discrete and dt not in (None, self.dt or dt):
-            raise ValueError(f"This discrete plant steps by {self.dt:g}, not by dt = {dt:g}.")
+        if dt is not None:
+            self._check_step(_checks.positive(dt, "dt"))
         span = (
             1.0
             if self._dynamics.discrete
@@ -119,10 +125,8 @@ class Plant:
 
     def linearise(self, x: ArrayLike, u: ArrayLike) -> tuple[Array, Array]:
         """Return A and B, the derivatives of `rhs` by the state and by the input."""
-        full = self._dynamics.jacobian(*self._point(x, u))
-        n, m = len(self.states), len(self.states) + len(self.inputs)
-        slopes = full[:n, :m] - full[:n, m:] @ np.linalg.solve(full[n:, m:], full[n:, :m])
-        return slopes[:, :n], slopes[:, n:]
+        slopes = eliminated(self._dynamics.jacobian(*self._point(x, u)), len(self.z0))
+        return slopes[:, : len(self.x0)], slopes[:, len(self.x0) :]
 
     def steady_state(
         self, fixed: Mapping[str, ArrayLike], *, guess: Mapping[str, ArrayLike] | None = None

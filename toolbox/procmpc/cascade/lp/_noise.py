@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from procmpc._checks import Array
+from procmpc._linalg import correlation
 from procmpc.cascade.lp import _chance
 from procmpc.cascade.lp._law import Law
 
@@ -14,10 +15,8 @@ class Noise:
     """The covariance of the bias, and a square root of it."""
 
     def __init__(self, covariance: Array) -> None:
-        self.deviation = np.sqrt(np.diag(covariance))
-        safe = np.where(self.deviation > 0, self.deviation, 1.0)
-        correlation = covariance / np.outer(safe, safe)
-        values, vectors = np.linalg.eigh(correlation)
+        self.deviation, scaled = correlation(covariance)
+        values, vectors = np.linalg.eigh(scaled)
         kept = values > 1e-14
         self.root = self.deviation[:, None] * vectors[:, kept] * np.sqrt(values[kept])
 

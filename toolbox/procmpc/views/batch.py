@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.patches import Ellipse, FancyBboxPatch, Rectangle
+from matplotlib.patches import FancyBboxPatch, Rectangle
 
 from procmpc.simulation.result import Result
 from procmpc.views._sketch import Sketch
@@ -31,13 +31,10 @@ def diagram() -> Picture:
     sheet.add_patch(Rectangle((3.01, 0.41), 1.68, 1.1, color="#FBE3C3", lw=0))
     sheet.plot([3, 4.7], [1.95, 1.95], **BOUND)
     pen.arrow((4.45, 1.51), (4.45, 1.95), COLORS["grey"])
-    sheet.plot([3.85, 3.85], [2.5, 1.2], color="black", linewidth=1.5)
-    for side in (-0.2, 0.2):
-        sheet.add_patch(Ellipse((3.85 + side, 1.2), 0.4, 0.12, color="black"))
+    pen.stirrer(3.85, 2.5, 1.2)
     pen.write(3.85, 0.9, "$M$ → $P$ + heat", "center")
     pen.write(3.85, 0.62, "temperature $T$", "center")
-    sheet.plot([0.3, 3.3], [2.42, 2.42], color="black", linewidth=1.5)
-    pen.arrow((3.3, 2.42), (3.3, 1.6))
+    pen.pipe((0.3, 2.42), (3.3, 2.42), (3.3, 1.6))
     pen.write(0.3, 2.6, "monomer feed $F$, at 25 °C")
     pen.arrow((0.3, 0.5), (2.75, 0.5), _COLD)
     pen.write(0.3, 0.7, "jacket temperature $T_j$", color=_COLD)

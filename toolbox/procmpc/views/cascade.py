@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from procmpc.cascade.passes import FixedPoint, Passes
 from procmpc.cascade.studies import BehaviourMap
+from procmpc.views import _axes
 from procmpc.views._sketch import Sketch
 from procmpc.views.runs import BOUND, SETPOINT, axis_label
 from procmpc.views.style import COLORS, styled
@@ -38,16 +39,14 @@ def column() -> Picture:
         pen.sheet.plot([2.95, 3.85], [y, y], color=COLORS["grey"], linewidth=0.7)
     pen.arrow((1.9, 0.7), (2.95, 0.7))
     pen.write(1.8, 0.7, "hot feed", "right")
-    pen.sheet.plot([3.4, 3.4], [0.45, 0.2], color="black", linewidth=1.5)
-    pen.arrow((3.4, 0.2), (5.6, 0.2))
+    pen.pipe((3.4, 0.45), (3.4, 0.2), (5.6, 0.2))
     pen.write(5.7, 0.2, "bottoms")
     moved, measured = COLORS["vermilion"], COLORS["blue"]
     for y, n, name in ((2.75, 1, "top"), (2.0, 2, "side")):
         pen.arrow((3.85, y), (5.6, y))
         pen.write(4.7, y + 0.17, f"{name} draw $u_{n}$", "center", color=moved)
         pen.write(5.7, y, f"{name} product, with end point $y_{n}$", color=measured)
-    pen.sheet.plot([3.85, 4.9, 4.9], [0.9, 0.9, 1.4], color="black", linewidth=1.5)
-    pen.arrow((4.9, 1.4), (3.85, 1.4))
+    pen.pipe((3.85, 0.9), (4.9, 0.9), (4.9, 1.4), (3.85, 1.4))
     pen.sheet.plot(4.9, 1.15, "o", markersize=19, markerfacecolor="white", color="black")
     pen.sheet.plot([4.8, 4.87, 4.93, 5.0], [1.15, 1.22, 1.08, 1.15], color="black", linewidth=1)
     pen.write(5.2, 1.25, "bottoms reflux: heat duty $u_3$", color=moved)
@@ -62,18 +61,16 @@ def diagram() -> Picture:
     for x, y, name, color in (*blocks, (5.7, 1.7, "plant", "grey"), (5.7, 0.7, "model", "sky")):
         pen.sheet.add_patch(Rectangle((x, y), 1.3, 0.7, color=COLORS[color], alpha=0.35, lw=0))
         pen.write(x + 0.65, y + 0.35, name, "center", fontsize=11)
-    wire: dict[str, Any] = {"color": "black", "linewidth": 1.5}
     for start, end, words in ((1.8, 3.2, "$y_s$, $u_s$"), (4.5, 5.7, "$u$"), (7.0, 8.7, "$y$")):
         pen.arrow((start, 2.05), (end, 2.05))
         pen.write((start + end) / 2, 2.25, words, "center")
-    pen.sheet.plot([5.1, 5.1], [2.05, 1.05], **wire)
-    pen.arrow((5.1, 1.05), (5.7, 1.05))
+    pen.pipe((5.1, 2.05), (5.1, 1.05), (5.7, 1.05))
     pen.sheet.plot(7.85, 1.05, "o", markersize=17, markerfacecolor="white", color="black")
     pen.arrow((7.85, 2.05), (7.85, 1.17))
     pen.arrow((7.0, 1.05), (7.73, 1.05))
     for x, y, words in ((8.02, 1.32, "+"), (7.6, 0.87, "−"), (7.3, 1.25, "$y^m$")):
         pen.write(x, y, words, "center")
-    pen.sheet.plot([7.85, 7.85, 1.15], [0.93, 0.3, 0.3], **wire)
+    pen.stroke((7.85, 0.93), (7.85, 0.3), (1.15, 0.3))
     for x in (1.15, 3.85):
         pen.arrow((x, 0.3), (x, 1.7))
     pen.write(2.5, 0.5, "bias $d = y - y^m$", "center")
@@ -111,10 +108,7 @@ def _markers(line: Callable[..., Any], chart: BehaviourMap) -> None:
 def plot_map(chart: BehaviourMap, axes: Axes | None) -> Axes:
     """Do the work of `BehaviourMap.plot`."""
     with styled():
-        if axes is None:
-            import matplotlib.pyplot as plt
-
-            axes = plt.subplots(figsize=(6, 4), layout="constrained")[1]
+        axes = _axes.one(axes, (6, 4))
         _markers(lambda _, *points, **style: axes.plot(*points, **style), chart)
         labels = (axis_label(name, {}) for name in chart.grid)
         axes.set(**dict(zip(("xlabel", "ylabel"), labels, strict=False)))

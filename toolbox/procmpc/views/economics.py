@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from matplotlib.patches import Circle, Polygon, Rectangle
+from matplotlib.patches import Rectangle
 
 from procmpc._checks import Array
 from procmpc.control.cycle import Cycle
@@ -120,8 +120,7 @@ def tank_diagram() -> Picture:
     sheet.plot([0.3, 2.0, 2.0, 3.0], [1.35, 1.35, 2.5, 2.5], **pipe)
     pen.arrow((3.0, 2.5), (3.0, 2.0))
     pen.write(3.1, 2.45, r"$0.16\,u$")
-    sheet.add_patch(Circle((1.1, 1.35), 0.3, color=COLORS["blue"]))
-    sheet.add_patch(Polygon([(0.98, 1.17), (0.98, 1.53), (1.33, 1.35)], color="white"))
+    pen.pump(1.1, 1.35, COLORS["blue"])
     pen.write(1.1, 1.85, "pump  $u$", "center")
     pen.write(1.1, 0.8, r"cost = price $\times\ u$", "center", color=COLORS["vermilion"])
     sheet.plot([3.9, 5.4], [1.35, 1.35], **pipe)

@@ -30,7 +30,7 @@ def vessel() -> Picture:
     sheet.add_patch(FancyBboxPatch((1.1, 0.45), 2.6, 0.75, "round,pad=0.25", **wall))
     pen.write(2.4, 1.05, "2 A → B", "center", fontsize=13)
     pen.write(2.4, 0.6, "partial pressures $p_A$, $p_B$", "center")
-    sheet.plot([2.4, 2.4], [1.45, 1.7], color="black", linewidth=1.5)
+    pen.stroke((2.4, 1.45), (2.4, 1.7))
     sheet.add_patch(Circle((2.4, 1.94), 0.24, facecolor="white", edgecolor="black", lw=1.5))
     pen.arrow((2.36, 1.88), (2.54, 2.1), _FUTURE)
     pen.arrow((2.7, 1.94), (4.4, 1.94))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from procmpc.views import _axes
 from procmpc.views.runs import BOUND, axis_label
 from procmpc.views.style import COLORS, styled
 from procmpc.views.view import Picture, View, picture
@@ -30,16 +31,7 @@ def plot_fit(model: FittedModel, axes: Any) -> Any:
     every = -(-len(model.log) // _MOST_POINTS)
     log, fitted = model.log.iloc[::every], model.fitted.iloc[::every]
     with styled():
-        if axes is None:
-            import matplotlib.pyplot as plt
-
-            options: dict[str, Any] = {"height_ratios": heights, "layout": "constrained"}
-            _, axes = plt.subplots(
-                len(heights), sharex=True, figsize=(8, 0.6 + sum(heights)), **options
-            )
-        axes = np.atleast_1d(axes).ravel()
-        if len(axes) != len(heights):
-            raise ValueError(f"The plot needs {len(heights)} axes, not {len(axes)}.")
+        axes = _axes.stacked(axes, heights)
         for name, above, below in zip(model.outputs, axes[::2], axes[1::2], strict=False):
             above.plot(log.index, log[name], ".", color=COLORS["grey"], markersize=3, label="log")
             above.plot(log.index, fitted[name], color=COLORS["blue"], label="model")

@@ -19,6 +19,7 @@ from procmpc import _checks
 from procmpc.structure.graph import shortest_edges
 from procmpc.structure.selection import Selection
 from procmpc.structure.sensitivity import Sensitivities
+from procmpc.views import _axes
 from procmpc.views.runs import axis_label
 from procmpc.views.style import COLORS, styled
 
@@ -39,16 +40,6 @@ _BOLD: dict[str, Any] = {
     "zorder": 1.5,
 }
 _FAINT = _BOLD | {"color": "#9A9A9A", "lw": 0.8, "zorder": 1}
-
-
-def _fresh(ax: Any, size: tuple[float, float]) -> Axes:
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        return plt.subplots(figsize=size, layout="constrained")[1]
-    if not isinstance(ax, Axes):
-        raise TypeError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}.")
-    return ax
 
 
 class _Layout:
@@ -122,7 +113,7 @@ def plot_graph(graph: Any, ax: Any, highlight: Collection[str] | None) -> Axes:
     bold = shortest_edges(graph, [_checks.known(name, kinds, "highlight") for name in listed])
     layout = _Layout(graph)
     with styled():
-        given, ax = ax is not None, _fresh(ax, (max(layout.size[0], 4), layout.size[1] + 0.5))
+        given, ax = ax is not None, _axes.one(ax, (max(layout.size[0], 4), layout.size[1] + 0.5))
         ax.set(xlim=(0, 1), ylim=(0, 1))
         sheet = BboxTransformFrom(Bbox(np.transpose([layout.xlim, layout.ylim]))) + ax.transData
         lettering: dict[str, Any] = {"ha": "center", "transform": sheet, "parse_math": False}
@@ -160,7 +151,7 @@ def plot_shares(result: Sensitivities, ax: Any) -> Axes:
     if result.degrees is not None:
         labels = [f"{name} (degree {d:g})" for name, d in zip(labels, result.degrees, strict=True)]
     with styled():
-        ax = _fresh(ax, (8, 3 if result.t is not None else 1 + 0.3 * len(labels)))
+        ax = _axes.one(ax, (8, 3 if result.t is not None else 1 + 0.3 * len(labels)))
         if result.t is None:
             ax.barh(labels, result.shares)
             ax.set(xlim=(0, 1), ylim=(len(labels) - 0.5, -0.5), xlabel="share (–)")
@@ -181,7 +172,7 @@ def plot_selection(selection: Selection, ax: Any) -> Axes:
         for row in table.itertuples()
     ]
     with styled():
-        ax = _fresh(ax, (8, 1.2 + 0.45 * len(table)))
+        ax = _axes.one(ax, (8, 1.2 + 0.45 * len(table)))
         for shift, column, color in ((-0.19, "dynamic", "blue"), (0.19, "steady", "orange")):
             ax.barh(rows + shift, table[column], 0.36, color=COLORS[color], label=column)
         ax.set_yticks(rows, [axis_label(label, {}) for label in labels])

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from matplotlib.patches import Circle, Polygon
 from numpy.typing import ArrayLike
 
 from procmpc.views._sketch import Sketch
@@ -20,18 +19,15 @@ _CAPACITY = 1.5
 def diagram() -> Picture:
     """Return a sketch of the two pumps."""
     pen = Sketch(8, 2.5)
-    sheet = pen.sheet
-    pipe: dict[str, Any] = {"color": "black", "linewidth": 1.5, "zorder": 0}
-    sheet.plot([1.2, 1.2, 5.9, 5.9, 1.2], [0.55, 1.75, 1.75, 0.55, 0.55], **pipe)
-    sheet.plot([0.3, 1.2], [1.15, 1.15], **pipe)
+    pen.stroke((1.2, 0.55), (1.2, 1.75), (5.9, 1.75), (5.9, 0.55), (1.2, 0.55), zorder=0)
+    pen.stroke((0.3, 1.15), (1.2, 1.15), zorder=0)
     pen.arrow((5.9, 1.15), (6.8, 1.15))
     pen.write(6.9, 1.15, "demand $p$")
     for y, color, name, power in (
         (1.75, "blue", r"new pump:  $0 \leq w_1 \leq 1.5$", "power $w_1^3/3$"),
         (0.55, "orange", r"old pump:  $w_2 \geq 0$", "power $w_2 + w_2^3/3$"),
     ):
-        sheet.add_patch(Circle((2.1, y), 0.3, color=COLORS[color]))
-        sheet.add_patch(Polygon([(1.98, y - 0.18), (1.98, y + 0.18), (2.33, y)], color="white"))
+        pen.pump(2.1, y, COLORS[color])
         pen.write(2.6, y + 0.2, name)
         pen.write(2.6, y - 0.22, power)
     return pen.finish("Two pumps in parallel")

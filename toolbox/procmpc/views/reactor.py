@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from matplotlib.patches import Ellipse, FancyBboxPatch, Rectangle
+from matplotlib.patches import FancyBboxPatch, Rectangle
 
 from procmpc._checks import Array
 from procmpc.plants import hicks_ray
@@ -23,21 +23,17 @@ def diagram() -> Picture:
     sheet.add_patch(FancyBboxPatch((2.85, 0.5), 1.8, 1.25, "round,pad=0.1", color=COLORS["sky"]))
     sheet.add_patch(Rectangle((3, 0.65), 1.5, 1.75, facecolor="white", edgecolor="black", lw=1.5))
     sheet.add_patch(Rectangle((3.01, 0.66), 1.48, 1.35, color="#FBE3C3", lw=0))
-    sheet.plot([3.75, 3.75], [2.7, 1.4], color="black", linewidth=1.5)
-    for side in (-0.2, 0.2):
-        sheet.add_patch(Ellipse((3.75 + side, 1.4), 0.4, 0.12, color="black"))
+    pen.stirrer(3.75, 2.7, 1.4)
     pen.write(3.75, 1.08, "A → B + heat", "center")
     pen.write(3.75, 0.83, "$c$,  $T$", "center")
-    sheet.plot([0.4, 3.3], [2.62, 2.62], color="black", linewidth=1.5)
-    pen.arrow((3.3, 2.62), (3.3, 2.08))
+    pen.pipe((0.4, 2.62), (3.3, 2.62), (3.3, 2.08))
     pen.write(0.4, 2.8, "feed of A:  $c$ = 1,  $T_f$ = 0.395")
     pen.write(0.4, 2.42, r"its flow sets the residence time $\theta$")
     pen.arrow((0.4, 0.7), (2.75, 0.7), _COLD)
     pen.write(0.4, 0.9, "coolant flow $F$,  $T_c$ = 0.38", color=_COLD)
     pen.arrow((4.75, 1.5), (5.6, 1.5), _COLD)
     pen.write(5.7, 1.5, "coolant out", color=_COLD)
-    sheet.plot([3.75, 3.75], [0.65, 0.2], color="black", linewidth=1.5)
-    pen.arrow((3.75, 0.2), (5.6, 0.2))
+    pen.pipe((3.75, 0.65), (3.75, 0.2), (5.6, 0.2))
     pen.write(5.7, 0.2, "product:  $c$,  $T$")
     return pen.finish("The cooled stirred tank reactor")
 

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from procmpc import _checks
 from procmpc._checks import Array
 from procmpc.simulation.result import Result
+from procmpc.views import _axes
 from procmpc.views.style import COLORS, styled
 from procmpc.views.view import View
 
@@ -72,14 +73,7 @@ def plot_run(run: Result, signals: Sequence[str] | None, axes: Any, label: str |
     for name in names:
         curve(run, name)  # Refuse a bad name before any figure is made.
     with styled():
-        if axes is None:
-            import matplotlib.pyplot as plt
-
-            size = (8, 0.6 + 1.5 * len(names))
-            _, axes = plt.subplots(len(names), sharex=True, figsize=size, layout="constrained")
-        axes = np.atleast_1d(axes).ravel()
-        if len(axes) != len(names):
-            raise ValueError(f"There are {len(axes)} axes for {len(names)} signals.")
+        axes = _axes.stacked(axes, [1.5] * len(names))
         for ax, name in zip(axes, names, strict=True):
             fresh = not ax.lines
             _draw(partial(_plot, ax), run, name, label)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from procmpc.views import _axes
 from procmpc.views.runs import axis_label
 from procmpc.views.style import COLORS, styled
 
@@ -25,16 +26,10 @@ RISE: dict[str, Any] = {
 }
 
 
-def _fresh(size: tuple[float, float]) -> Axes:
-    import matplotlib.pyplot as plt
-
-    return plt.subplots(figsize=size, layout="constrained")[1]
-
-
 def plot_decrease(result: ValueDecrease, ax: Axes | None, label: str | None) -> Axes:
     """Do the work of `ValueDecrease.plot`."""
     with styled():
-        ax = ax or _fresh((8, 3))
+        ax = _axes.one(ax, (8, 3))
         ax.plot(result.t, result.value, marker="o", markersize=3, label=label)
         ax.plot(result.t[1:][result.rises], result.value[1:][result.rises], **RISE)
         ax.set(xlabel="time", ylabel="value function")
@@ -69,7 +64,7 @@ def plot_map(result: FeasibleMap, ax: Axes | None) -> Axes:
     kinds = [kind for kind in marks(result) if len(kind[0])]
     names = [axis_label(name, result.units) for name in result.grid]
     with styled():
-        ax = ax or _fresh((7, 4.2 if len(names) > 1 else 1.6))
+        ax = _axes.one(ax, (7, 4.2 if len(names) > 1 else 1.6))
         for across, up, style in kinds:
             ax.plot(across, up, **style)
         ax.set(xlabel=names[0], ylabel=names[-1])

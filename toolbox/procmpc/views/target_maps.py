@@ -13,6 +13,7 @@ from procmpc import _checks
 from procmpc._checks import Array
 from procmpc.cascade.lp._cover import area
 from procmpc.cascade.lp.regions import _steepest
+from procmpc.views import _axes
 from procmpc.views.runs import BOUND, axis_label
 from procmpc.views.style import COLORS, styled
 
@@ -21,16 +22,6 @@ if TYPE_CHECKING:
     from procmpc.cascade.lp.regions import BiasRegions
 
 _SHADES = LinearSegmentedColormap.from_list("slope", ["#DCECF7", "#F7DC9A", COLORS["vermilion"]])
-
-
-def _axes(axes: Axes | None, size: tuple[float, float]) -> Axes:
-    if axes is None:
-        import matplotlib.pyplot as plt
-
-        return plt.subplots(figsize=size, layout="constrained")[1]
-    if not isinstance(axes, Axes):
-        raise TypeError(f"axes must be one Matplotlib Axes, not {type(axes).__name__}.")
-    return axes
 
 
 def _bias_label(output: str, units: dict[str, str]) -> str:
@@ -51,7 +42,7 @@ def plot_path(path: BiasPath, axes: Axes | None, signals: Any) -> Axes:
         wanted = [signals] if isinstance(signals, str) else signals
         shown = [names.index(_checks.known(name, names, "signals")) for name in wanted]
     with styled():
-        axes = _axes(axes, (8, 3.4))
+        axes = _axes.one(axes, (8, 3.4))
         for i in shown:
             dashes = "-" if i < len(path.inputs) else "--"
             label = axis_label(names[i], path.units)
@@ -78,7 +69,7 @@ def plot_regions(found: BiasRegions, axes: Axes | None) -> Axes:
     """Draw the regions over two biases, and name the active limits of the larger ones."""
     slopes = [_steepest(region) for region in found.regions]
     with styled():
-        axes = _axes(axes, (8, 4.6))
+        axes = _axes.one(axes, (8, 4.6))
         polygons = PolyCollection(
             [region.corners for region in found.regions],
             array=slopes,

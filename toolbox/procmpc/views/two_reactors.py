@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from matplotlib.patches import Ellipse, Rectangle
+from matplotlib.patches import Rectangle
 
 from procmpc.views._sketch import Sketch
 from procmpc.views.style import COLORS
@@ -18,9 +18,7 @@ def diagram() -> Picture:
         middle = left + 0.85
         sheet.add_patch(Rectangle((left, 0.55), 1.7, 1.5, color="#FBE3C3", lw=0))
         sheet.add_patch(Rectangle((left, 0.55), 1.7, 1.8, fill=False, lw=1.5))
-        sheet.plot([middle, middle], [2.6, 1.8], color="black", linewidth=1.5)
-        for side in (-0.2, 0.2):
-            sheet.add_patch(Ellipse((middle + side, 1.8), 0.4, 0.12, color="black"))
+        pen.stirrer(middle, 2.6, 1.8)
         names = (
             rf"temperature{j}  $T_{j}$",
             rf"reactant{j}  $c_{{A{j}}}$",
@@ -29,8 +27,7 @@ def diagram() -> Picture:
         for i, words in enumerate(names):
             pen.write(middle, 1.52 - 0.23 * i, words, "center")
         pen.write(middle + 0.15, 2.5, f"{volume:g} m³")
-        sheet.plot([left - 1.5, left + 0.3], [2.65, 2.65], color=feed, linewidth=1.5)
-        pen.arrow((left + 0.3, 2.65), (left + 0.3, 2.1), feed)
+        pen.pipe((left - 1.5, 2.65), (left + 0.3, 2.65), (left + 0.3, 2.1), color=feed)
         pen.write(left - 1.5, 2.85, rf"feed{j}  $c_{{F{j}}}$", color=feed)
         pen.write(left - 1.5, 2.47, "5 m³/h at 300 K", color=feed)
         coil = np.append(np.append(0.25, 0.72 + 0.07 * (-1) ** np.arange(11)), 0.25)

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from procmpc import _checks
 from procmpc._checks import Array
+from procmpc.cascade._bias_map import BiasMap
 from procmpc.cascade.linear_mpc import LinearMPC
-from procmpc.cascade.passes import BiasMap, FixedPoint, Passes
+from procmpc.cascade.passes import FixedPoint, Passes
 from procmpc.cascade.target import TargetLP
 from procmpc.control._controller import Controller
 from procmpc.control.plan import Plan

@@ -11,7 +11,7 @@ from procmpc import _checks
 from procmpc._checks import Array
 from procmpc._records import Record
 from procmpc.cascade import _simultaneous
-from procmpc.cascade._rest import Rest
+from procmpc.cascade._verified import VerifiedRest
 from procmpc.cascade.linear_mpc import LinearMPC
 
 if TYPE_CHECKING:
@@ -103,7 +103,7 @@ def closed_loop_steady_state(
     SolveError
         With the status ``"unstable"``, ``"not unique"``, ``"infeasible"`` or ``"no root"``.
     """
-    method, rest = _checks.choice(method, ("root", "kkt"), "method"), Rest(mpc, plant)
+    method, rest = _checks.choice(method, ("root", "kkt"), "method"), VerifiedRest(mpc, plant)
     y_set = mpc._y.vector(y_set, "y_set", mpc.y_set)
     u_target = mpc._u.vector(u_target, "u_target", mpc.u_target)
     disturbance = mpc._y.vector(disturbance, "disturbance", np.zeros(len(y_set)))

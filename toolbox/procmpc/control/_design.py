@@ -25,6 +25,7 @@ from procmpc.control._scheduled import ScheduledProblem
 from procmpc.control._selection import Selection
 from procmpc.control._task import Task
 from procmpc.control._terminal import WITH_COST, read_kind, terminal_part
+from procmpc.control._vocabulary import Vocabulary
 from procmpc.plants.plant import Plant
 
 # By default IPOPT heads for the middle of the feasible set, and so forgets where it started.
@@ -52,7 +53,7 @@ class Design:
     def __init__(self, arguments: dict[str, Any]) -> None:
         self._given = given = SimpleNamespace(**arguments)
         self._plant = plant = given.model if isinstance(given.model, Plant) else None
-        self._words = words = _terms.Vocabulary(plant.model if plant else given.model)
+        self._words = words = Vocabulary(plant.model if plant else given.model)
         _dompc.refuse_integers(words.model)
         self._dt = dt = _checks.positive(given.dt, "dt")
         self._horizon = _checks.count(given.horizon, "horizon")

@@ -11,7 +11,8 @@ from procmpc import _checks
 from procmpc._dompc import Label
 from procmpc.control._parts import Part
 from procmpc.control._path import Path
-from procmpc.control._terms import Constraints, Vocabulary
+from procmpc.control._terms import Constraints
+from procmpc.control._vocabulary import Vocabulary
 
 
 class EconomicCost(Part):

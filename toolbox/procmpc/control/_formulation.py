@@ -16,7 +16,8 @@ from procmpc.control._parts import Part
 from procmpc.control._path import Additions, Path
 from procmpc.control._scenarios import Tree
 from procmpc.control._scheduled import Placed, ScheduledProblem
-from procmpc.control._terms import Constraints, Tracking, Vocabulary
+from procmpc.control._terms import Constraints, Tracking
+from procmpc.control._vocabulary import Vocabulary
 
 
 class Formulation:

@@ -13,7 +13,7 @@ from procmpc._checks import Array
 from procmpc._dompc import Label
 from procmpc.control._parts import Outlook, Part
 from procmpc.control._path import Path
-from procmpc.control._terms import Vocabulary
+from procmpc.control._vocabulary import Vocabulary
 from procmpc.control.region import StabilityRegion
 
 # A state that rides the inner boundary is off it by the error of the collocation, to either side.

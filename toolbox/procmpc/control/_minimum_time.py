@@ -13,7 +13,8 @@ from procmpc._dompc import Label
 from procmpc.control._economics import EconomicCost
 from procmpc.control._parts import Part
 from procmpc.control._path import Path
-from procmpc.control._terms import Constraints, Vocabulary
+from procmpc.control._terms import Constraints
+from procmpc.control._vocabulary import Vocabulary
 
 _TOLERANCE = 1e-6  # Of a constraint's typical size, and of a sample.
 

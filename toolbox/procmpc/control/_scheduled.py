@@ -18,7 +18,8 @@ from procmpc.control._parts import Outlook, Part
 from procmpc.control._path import Additions, Path
 from procmpc.control._problem import Problem
 from procmpc.control._selection import Selection
-from procmpc.control._terms import Constraints, Vocabulary, read_fixed
+from procmpc.control._terms import Constraints, read_fixed
+from procmpc.control._vocabulary import Vocabulary
 from procmpc.control.plan import Plan
 from procmpc.sensitivity._newton import Iterate
 

@@ -17,7 +17,8 @@ from scipy.sparse.linalg import splu
 from procmpc import _checks
 from procmpc._checks import Array, Indices, Mask
 from procmpc._compiled import triplet
-from procmpc.control._terms import Constraints, Vocabulary
+from procmpc.control._terms import Constraints
+from procmpc.control._vocabulary import Vocabulary
 from procmpc.sensitivity._newton import Iterate
 
 if TYPE_CHECKING:

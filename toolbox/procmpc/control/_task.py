@@ -12,6 +12,7 @@ import numpy as np
 
 from procmpc._checks import Array, Indices
 from procmpc.control import _terms
+from procmpc.control._vocabulary import Vocabulary
 from procmpc.control.steady import OperatingPoint, SteadyProblem
 from procmpc.errors import SolveError
 
@@ -37,7 +38,7 @@ class Task:
         Where to look for a steady state, as ``(x, u, z)``.
     """
 
-    words: _terms.Vocabulary
+    words: Vocabulary
     tracking: _terms.Tracking
     stage: Any
     economic: Callable[..., Any] | None

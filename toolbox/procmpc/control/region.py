@@ -18,6 +18,7 @@ from procmpc._records import Frozen
 from procmpc._signals import Signals
 from procmpc.control import _terms
 from procmpc.control._sampling import largest_level
+from procmpc.control._vocabulary import Vocabulary
 from procmpc.errors import SolveError
 from procmpc.plants.plant import Plant
 
@@ -122,7 +123,7 @@ def stability_region(
     """
     if not isinstance(plant, Plant):
         raise TypeError(f"plant must be a Plant, not {type(plant).__name__}.")
-    words = _terms.Vocabulary(plant.model)
+    words = Vocabulary(plant.model)
     model, state = words.dynamics, words.symbols[0]
     x_s, u_s = model.x.vector(x, "x", plant.x0), model.u.vector(u, "u", plant.u0)
     limits = _terms.read_constraints(

@@ -15,6 +15,7 @@ from procmpc._checks import Array
 from procmpc._compiled import QUIET_IPOPT
 from procmpc._records import Frozen
 from procmpc.control import _terms
+from procmpc.control._vocabulary import Vocabulary
 from procmpc.plants.plant import Plant
 from procmpc.sensitivity._diagnosis import Diagnosis
 from procmpc.sensitivity._solver import Failure, Solver
@@ -82,7 +83,7 @@ class SteadyProblem:
     """
 
     def __init__(
-        self, words: _terms.Vocabulary, cost: Any, limits: _terms.Constraints, more: Any = None
+        self, words: Vocabulary, cost: Any, limits: _terms.Constraints, more: Any = None
     ) -> None:
         model, (x, u, z, tvp, p) = words.dynamics, words.symbols
         self._model, self._limits = model, limits
@@ -196,7 +197,7 @@ def optimal_steady_state(
     if cost is None:
         raise TypeError("cost must be an expression in the model's variables, not None.")
     plant = model if isinstance(model, Plant) else None
-    words = _terms.Vocabulary(plant.model if plant else model)
+    words = Vocabulary(plant.model if plant else model)
     names = words.dynamics
     _dompc.refuse_integers(words.model)
     limits = _terms.read_constraints(

@@ -15,7 +15,7 @@ from scipy.sparse import csgraph
 from procmpc import _checks
 from procmpc._checks import Array, Indices
 from procmpc._compiled import Compiled, matching, triplet
-from procmpc.control._terms import Vocabulary
+from procmpc.control._vocabulary import Vocabulary
 from procmpc.plants.plant import Plant
 
 _HOP = 1e-9  # The length of an edge that passes through no state. It breaks ties between paths.

@@ -25,6 +25,7 @@ def test_ratio_control_follows_the_flow_and_loses_the_purity(book):
     slow, up = book["ratio_control"](70, 150), book["ratio_control"](120, 30)
     assert run["oxygen_purity"].min() < slow["oxygen_purity"].min() < 96
     assert up["oxygen_purity"][-1] > up["oxygen_purity"][0]
+    assert up["nitrogen_purity"].min() < 99.895
     assert up["T_low"][-1] > up["T_low"][0]
 
 
@@ -66,6 +67,8 @@ def test_the_stored_mismatch(book):
     assert round(full.loc["state feedback", "PNI"], 1) == -0.6
     assert abs(full.loc["offset-free", "PNI"]) < 0.02
     assert (full["T_low"] < -0.1).all()
+    rise = book["mismatch"]["POX"].groupby("run").max() - book["mismatch"]["POX"].iloc[0]
+    assert (round(rise["offset-free"]), round(rise["state feedback"])) == (3, 0)
     assert (small.loc["offset-free"].abs() < small.loc["state feedback"].abs() / 30).all()
 
 

@@ -24,6 +24,9 @@ def test_most_of_the_obvious_saving_is_less_oxygen(book):
     assert account["lowest nitrogen purity (%)"] > 99.9
     assert 0.7 < 1 - account[REAL] / account[APPARENT] < 0.75
     assert 0.7 < book["real"] / account[REAL] < 1
+    flat = studies.savings(book["shifted"](0, 0), book["steady"])
+    assert round(account[REAL] - book["real"], 1) == round(flat[REAL], 1) == 0.4
+    assert flat["lowest oxygen purity (%)"] < book["steady"]["oxygen_purity"][0] - 0.1
     assert 0.7 < book["apparent"] / account[APPARENT] < 1
 
 
@@ -32,6 +35,7 @@ def test_the_credit_sets_the_production_and_the_swing_the_saving(book):
     usual, double, flat, eager = (studies.savings(run, book["steady"]) for run in runs)
     assert np.corrcoef(runs[0]["MA"], runs[0]["price"])[0, 1] < -0.95
     assert usual[MADE] == pytest.approx(100, abs=0.5)
+    assert round(usual[REAL], 1) == round(book["real"], 1) == 1.4
     assert double[REAL] > 3 * usual[REAL]
     assert abs(flat[REAL]) < 0.1
     assert eager[APPARENT] < 0

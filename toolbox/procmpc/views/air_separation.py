@@ -17,7 +17,7 @@ from procmpc.views.style import COLORS, styled
 from procmpc.views.view import Picture, View, picture
 
 _LABELS = {name: f"{name}\n(mol/min)" for name in ("POX", "PNI", "MA", "LN")}
-_LABELS |= {"T_low": "T_low\n(K)", "oxygen_purity": "O₂ purity\n(%)", "price": "price\n(\\$/MWh)"}
+_LABELS |= {"T_low": "T_low (K)", "oxygen_purity": "O₂ purity\n(%)", "price": "price\n(\\$/MWh)"}
 _CLOCKS = {False: ("min", 1), True: ("h", 60)}
 _PURITY = 96.0
 _NITROGEN, _OXYGEN, _AIR = COLORS["blue"], COLORS["vermilion"], COLORS["green"]
@@ -55,7 +55,7 @@ def flowsheet() -> Picture:
     pipe(_NITROGEN, (3.97, 1.6), (3.1, 1.6), (3.1, 4.6), (3.97, 4.6))
     pen.write(3.0, 2.6, "LN, liquid nitrogen reflux", "right", color=_NITROGEN, weight="bold")
     pipe(COLORS["grey"], (4.5, 0.27), (4.5, 0.1), (5.9, 0.1), (5.9, 3.85), (5.03, 3.85))
-    pen.write(6.0, 0.8, "crude liquid oxygen, 43%", color="#555555")
+    pen.write(6.0, 0.8, "crude liquid oxygen", color="#555555")
     pipe(COLORS["grey"], (4.5, 4.78), (4.5, 5.0), (6.6, 5.0))
     pen.write(6.7, 5.0, "waste nitrogen", color="#555555")
     for height, color, words in (
@@ -201,7 +201,8 @@ class Forecast(View):
         self.line(axes, "mean", ahead, forecast["mean"], color=_NITROGEN, label="forecast")
         for side, label in (("lower", "80% interval"), ("upper", "_")):
             self.line(axes, side, ahead, forecast[side], color=_NITROGEN, ls=":", label=label)
-        _legend(axes)
+        if not self.figure.legends:
+            self.figure.legend(ncols=5, loc="outside upper center")
         inside = actual.between(forecast["lower"], forecast["upper"]).sum()
         width = forecast["upper"].iloc[0] - forecast["mean"].iloc[0]
         return (

@@ -12,6 +12,7 @@ from procmpc.course._files import write_whole
 
 INDEX = "notebooks/index.ipynb"
 RECORD = ".procmpc-edition.json"  # the digest of each file as it was handed to the reader
+_STUDENT = {"edition": "student"}  # in the record of a copy that never gets the worked solutions
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 
@@ -39,8 +40,11 @@ def find_book() -> Path:
     return root
 
 
-def copy_book(book: Path, folder: Path) -> Changes:
-    """Copy the book into a folder, replacing only files that the record proves untouched."""
+def copy_book(book: Path, folder: Path, *, student: bool = False) -> Changes:
+    """Copy the book into a folder, replacing only files that the record proves untouched.
+
+    A copy that is made for a ``student`` has no worked solutions, and later calls add none.
+    """
     book, folder = book.resolve(), folder.resolve()
     changes = Changes()
     if folder == book:
@@ -48,12 +52,14 @@ def copy_book(book: Path, folder: Path) -> Changes:
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file. Name a folder for the book.")
     if any(folder.is_relative_to(book / part) for part in ("notebooks", "data")):
-        raise ValueError(
-            f"{folder} is inside the book itself. Name another folder, or {book} to edit the book."
-        )
-    record = _read_record(folder / RECORD)
+        advice = "" if student else f", or {book} to edit the book"
+        raise ValueError(f"{folder} is inside the book itself. Name another folder{advice}.")
+    record = _read_record(folder / RECORD) | (_STUDENT if student else {})
+    student = _STUDENT.items() <= record.items()
     for name in _contents(book):
         content, target = (book / name).read_bytes(), folder / name
+        if student and name.endswith(".ipynb"):
+            content = _without_solutions(content)
         newest = _digest(content)
         present = _digest(target.read_bytes()) if target.is_file() else None
         if not (target.exists() or target.is_symlink()):
@@ -77,6 +83,13 @@ def _contents(book: Path) -> Iterator[str]:
             name = path.relative_to(book)
             if path.is_file() and not any(p.startswith((".", "__pycache__")) for p in name.parts):
                 yield name.as_posix()
+
+
+def _without_solutions(content: bytes) -> bytes:
+    notebook = json.loads(content)
+    cells = notebook["cells"]
+    cells[:] = [cell for cell in cells if "solution" not in cell["metadata"].get("tags", [])]
+    return (json.dumps(notebook, indent=1, ensure_ascii=False) + "\n").encode()
 
 
 def _digest(content: bytes) -> str:

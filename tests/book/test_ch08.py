@@ -40,11 +40,13 @@ def test_the_window_is_not_flat_and_its_newest_disturbance_is_too_small(book):
 def test_the_five_corrections(book):
     runs, settled = book["runs"], book["settled"]
     times = [settled(runs[name]) - 10 for name in ("state", "estimated k₀", "output")]
-    assert times[0] < times[1] < times[2] / 2
+    assert times == [8, 12, 36]
+    printed = [miss(runs[f"{name} as printed"])[-1] for name in ("state", "output")]
+    assert_allclose(printed, [0.012, 0.020], atol=5e-4)
     for name in ("state", "estimated k₀", "output"):
         assert runs[name]["residence"][-1] == pytest.approx(28.6, abs=0.05)
     assert settled(runs["output as printed"]) is None
-    assert 15 < book["learned"] < 20
+    assert book["learned"] == 18
     name = "state as printed"
     offsets = [miss(book["aged"](name, trust, -30)[name])[-1] for trust in (1, 100, 10000)]
     assert offsets[0] > 10 * offsets[1] > 100 * offsets[2] > 0

@@ -15,7 +15,7 @@ def book(chapter):
 
 def test_the_gain_and_the_two_versions(book):
     assert book["best"]["profit"] == pytest.approx(28.21, abs=5e-3)
-    assert book["dynamic"] / book["best"]["profit"] == pytest.approx(1.06, abs=5e-3)
+    assert book["dynamic"] / book["best"]["profit"] == pytest.approx(1.0626, abs=1e-4)
     assert_allclose(book["run"].u[:11], book["by_hand"].u, atol=1e-2)
 
 

@@ -120,6 +120,14 @@ def test_a_lower_load_scales_the_flows_and_keeps_the_purities():
         assert low[name][0] == pytest.approx(factor * full[name][0], rel=1e-6)
 
 
+def test_a_tray_that_runs_dry_gives_our_error_without_casadi_s_list_of_inputs(capfd):
+    plant = unit(12)
+    with pytest.raises(pm.SolveError, match="integrator failed"):
+        plant.step(plant.x0, [100, 500, 555, 100], 60)
+    assert "Input 0" not in "".join(capfd.readouterr())
+    np.testing.assert_allclose(plant.step(plant.x0, plant.u0, 5), plant.x0, rtol=1e-7, atol=1e-10)
+
+
 def test_the_price_case_selects_a_path():
     plant = unit(12).with_parameters(price=40, price_spread=10, price_case=-1)
     run = signals(plant, plant.x0, plant.u0)

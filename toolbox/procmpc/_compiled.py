@@ -44,13 +44,28 @@ class Compiled:
         if expand:
             with contextlib.suppress(RuntimeError):  # Not every operation has a scalar form.
                 function = function.expand("compiled", {"cse": True})
+        self._attach(function, len(inputs))
+
+    @classmethod
+    def direct(cls, function: Any, n_in: int) -> Compiled:
+        """Call a function itself on its first inputs, and return its outputs end to end.
+
+        CasADi prints the inputs of a function that raises inside another, but not of this one.
+        """
+        compiled = cls.__new__(cls)
+        compiled._attach(function, n_in)
+        return compiled
+
+    def _attach(self, function: Any, n_in: int) -> None:
         self._function, self._lock = function, threading.Lock()
         self._buffer, self._run = function.buffer()
-        self._inputs = [np.zeros(symbol.numel()) for symbol in inputs]
-        self._output = np.zeros(function.nnz_out(0))
+        self._inputs = [np.zeros(function.numel_in(i)) for i in range(n_in)]
+        self._output, start = np.zeros(function.nnz_out()), 0
         for i, array in enumerate(self._inputs):
             self._buffer.set_arg(i, array.data)
-        self._buffer.set_res(0, self._output.data)
+        for i in range(function.n_out()):
+            self._buffer.set_res(i, self._output[start:].data)
+            start += function.nnz_out(i)
 
     def __call__(self, *values: Any) -> Array:
         """Evaluate; a failed evaluation gives NaN."""

@@ -104,9 +104,7 @@ class Dynamics(_dompc.Equations):
             problem.update(z=z, alg=self.residual(x, u, z, q))
         options = {**_SILENT, "abstol": 1e-13, "reltol": 1e-10, "disable_internal_warnings": True}
         flow = ca.integrator("flow", "idas" if len(self.z) else "cvodes", problem, 0, 1, options)
-        (x, u, z, q), span = self._mx, ca.MX.sym("span")
-        end = flow(x0=x, z0=z, p=ca.vertcat(u, q, span))
-        return Compiled([x, u, z, q, span], ca.vertcat(end["xf"], end["zf"]), expand=False)
+        return Compiled.direct(flow, 3)  # From x0, z0 and p to xf and zf.
 
     def step(self, x: Array, u: Array, z: Array, q: Array, span: float) -> tuple[Array, Array]:
         """Return the state, and a guess at the algebraic variables, after holding the input."""
@@ -118,7 +116,7 @@ class Dynamics(_dompc.Equations):
             raise SolveError(message, "Invalid_Number_Detected", culprit=culprit)
         if self.discrete:
             return rhs, z
-        end = self._flow(x, u, z, q, span)
+        end = self._flow(x, z, np.concatenate([u, q, span], axis=None))
         if not np.isfinite(end).all():
             fastest = self.x.names[(np.abs(rhs) / (1 + np.abs(x))).argmax()]
             raise SolveError(

@@ -173,9 +173,10 @@ class Solver:
     def _interior_point(self, p: Array, guess: Iterate) -> tuple[list[Array], str]:
         (lower, upper), n = self.bounds, self.derivatives.n
         bounds = {"lbx": lower[:n], "ubx": upper[:n], "lbg": lower[n:], "ubg": upper[n:]}
-        if self.derivatives.elements:  # Left free, unused variables make its matrix singular.
-            unused, held = self.derivatives.unused, np.clip(guess.x, lower[:n], upper[:n])
-            bounds |= {side: np.where(unused, held, bounds[side]) for side in ("lbx", "ubx")}
+        # Left free, do-mpc's unused variables make IPOPT's matrix singular. The damping that it
+        # then adds stops it short of the minimum when a state is large.
+        unused, held = self.derivatives.unused, np.clip(guess.x, lower[:n], upper[:n])
+        bounds |= {side: np.where(unused, held, bounds[side]) for side in ("lbx", "ubx")}
         with _IPOPT:
             ipopt = self._ipopt_for(p, guess)
             try:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from procmpc import _files
 from procmpc.course import _edition, _lab
 from procmpc.course.cli import main
 
@@ -14,10 +15,10 @@ CHAPTER = "notebooks/01_first.ipynb"
 @pytest.fixture
 def book(tmp_path, monkeypatch):
     root = tmp_path / "source"
-    for name in (_edition.INDEX, CHAPTER, "data/table.csv", "notebooks/.ipynb_checkpoints/a.ipynb"):
+    for name in (_files.INDEX, CHAPTER, "data/table.csv", "notebooks/.ipynb_checkpoints/a.ipynb"):
         (root / name).parent.mkdir(parents=True, exist_ok=True)
         (root / name).write_text("first edition")
-    monkeypatch.setattr(_edition, "checkout", lambda: root)
+    monkeypatch.setattr(_files, "checkout", lambda: root)
     return root
 
 
@@ -43,7 +44,7 @@ def copy(launch, tmp_path):
 
 def test_the_first_launch_copies_notebooks_and_data(copy):
     files = {path.relative_to(copy).as_posix() for path in copy.rglob("*") if path.is_file()}
-    assert files == {_edition.INDEX, CHAPTER, "data/table.csv", _edition.RECORD}
+    assert files == {_files.INDEX, CHAPTER, "data/table.csv", _edition.RECORD}
 
 
 def test_untouched_files_follow_each_edition(book, copy, launch, capsys):
@@ -122,6 +123,6 @@ def test_an_unusable_folder_is_refused(book, launch, folder, message, capsys):
 
 
 def test_a_missing_book_is_reported(book, launch, capsys):
-    (book / _edition.INDEX).unlink()
+    (book / _files.INDEX).unlink()
     assert main(["lab"]) == 1
     assert "The book is missing" in capsys.readouterr().err

@@ -11,7 +11,8 @@ from jupyter_client.manager import AsyncKernelManager
 from nbclient import NotebookClient
 from nbformat.v4 import new_code_cell, new_notebook, new_output
 
-from procmpc.course import _edition, _saved
+from procmpc import _files
+from procmpc.course import _saved
 from procmpc.course._kernel import ThisPython
 from procmpc.course.cli import main
 
@@ -121,7 +122,7 @@ def test_a_damaged_notebook_is_reported(tmp_path, content, capsys):
 def test_there_must_be_something_to_refresh(tmp_path, monkeypatch, capsys):
     assert main(["refresh", str(tmp_path / "missing.ipynb")]) == 1
     assert "missing.ipynb is not a notebook" in capsys.readouterr().err
-    monkeypatch.setattr(_edition, "checkout", lambda: None)
+    monkeypatch.setattr(_files, "checkout", lambda: None)
     assert main(["refresh"]) == 1
     assert "Name the notebooks" in capsys.readouterr().err
 

@@ -1,4 +1,4 @@
-"""Where the book is, and how a reader's copy is kept up to date without losing their work."""
+"""How a reader's copy is kept up to date without losing their work."""
 
 from __future__ import annotations
 
@@ -8,13 +8,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from procmpc.course._files import write_whole
+from procmpc._files import write_whole
 
-INDEX = "notebooks/index.ipynb"
 RECORD = ".procmpc-edition.json"  # the digest of each file as it was handed to the reader
 _STUDENT = {"edition": "student"}  # in the record of a copy that never gets the worked solutions
-
-_PACKAGE = Path(__file__).resolve().parents[1]
 
 
 @dataclass
@@ -24,20 +21,6 @@ class Changes:
     added: list[str] = field(default_factory=list)
     updated: list[str] = field(default_factory=list)
     kept: list[str] = field(default_factory=list)
-
-
-def checkout() -> Path | None:
-    """Return the source tree that the package runs from, if it does."""
-    root = _PACKAGE.parents[1]
-    return root if _PACKAGE.parent.name == "toolbox" and (root / "notebooks").is_dir() else None
-
-
-def find_book() -> Path:
-    """Return the folder that holds the book's ``notebooks`` and ``data``."""
-    root = checkout() or _PACKAGE / "_book"
-    if not (root / INDEX).is_file():
-        raise FileNotFoundError(f"The book is missing: there is no {root / INDEX}.")
-    return root
 
 
 def copy_book(book: Path, folder: Path, *, student: bool = False) -> Changes:

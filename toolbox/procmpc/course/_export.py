@@ -6,8 +6,8 @@ from pathlib import Path
 
 import nbformat
 
+from procmpc._files import find_book, write_whole
 from procmpc.course import _edition
-from procmpc.course._files import write_whole
 
 
 def export(folder: Path) -> None:
@@ -18,7 +18,7 @@ def export(folder: Path) -> None:
     # The record of this copy lists the full chapters, so `lab` takes the shorter ones for the
     # reader's own and leaves them alone.
     removed = 0
-    for name in _edition.copy_book(_edition.find_book(), folder).added:
+    for name in _edition.copy_book(find_book(), folder).added:
         if name.endswith(".ipynb"):
             notebook = nbformat.read(folder / name, as_version=4)
             kept = [c for c in notebook.cells if "solution" not in c.metadata.get("tags", [])]

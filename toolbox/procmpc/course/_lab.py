@@ -6,13 +6,14 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from procmpc._files import INDEX, find_book
 from procmpc.course import _edition
 
 
 def lab(folder: Path, flags: Sequence[str]) -> None:
     """Bring the copy in a folder up to date, and serve it until Jupyter is stopped."""
     folder = folder.expanduser().resolve()
-    changes = _edition.copy_book(_edition.find_book(), folder)
+    changes = _edition.copy_book(find_book(), folder)
     print(f"Your copy of the book is in {folder}")
     for name in changes.updated:
         print(f"Updated {name}.")
@@ -28,7 +29,7 @@ def lab(folder: Path, flags: Sequence[str]) -> None:
 def _arguments(folder: Path, flags: Sequence[str]) -> list[str]:
     settings = {
         "--ServerApp.root_dir": folder,
-        "--LabApp.default_url": f"/lab/tree/{_edition.INDEX}",
+        "--LabApp.default_url": f"/lab/tree/{INDEX}",
         "--ServerApp.kernel_spec_manager_class": "procmpc.course._kernel.ThisPython",
     }
     given = {flag.partition("=")[0] for flag in flags}

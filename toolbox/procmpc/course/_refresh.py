@@ -14,8 +14,8 @@ from jupyter_client.manager import AsyncKernelManager
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError, DeadKernelError
 
-from procmpc.course import _edition, _saved
-from procmpc.course._files import write_whole
+from procmpc import _files
+from procmpc.course import _saved
 from procmpc.course._kernel import ThisPython
 
 
@@ -33,7 +33,7 @@ def refresh(paths: Sequence[Path]) -> bool:
 
 def _notebooks(paths: Sequence[Path]) -> list[Path]:
     if not paths:
-        root = _edition.checkout()
+        root = _files.checkout()
         if root is None:
             raise ValueError("Name the notebooks to refresh: this is not a source checkout.")
         paths = [root / "notebooks"]
@@ -66,7 +66,7 @@ def _refresh(path: Path) -> bool:
     if path.read_bytes() != before:
         raise ValueError("it was edited while it ran.")
     if after != before:
-        write_whole(path, after)
+        _files.write_whole(path, after)
     return after != before
 
 

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from procmpc import _checks
 from procmpc._checks import Array
-from procmpc.cascade._records import Record
+from procmpc._records import Record
 from procmpc.cascade.behaviour import classify
 from procmpc.cascade.controller import Cascade
 from procmpc.errors import SolveError
@@ -123,11 +123,8 @@ def mismatch_map(
     BehaviourMap
     """
     steps = _checks.count(steps, "steps")
-    axes = {
-        name: _checks.floats(values, f"grid[{name!r}]")
-        for name, values in _checks.mapping(grid, "grid").items()
-    }
-    if len(axes) not in (1, 2) or any(v.ndim != 1 or not v.size for v in axes.values()):
+    axes = _checks.grid(grid)
+    if len(axes) not in (1, 2):
         raise ValueError("grid must hold one or two lists of values, by name.")
 
     def case(point: tuple[float, ...]) -> dict[str, str]:

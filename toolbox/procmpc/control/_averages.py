@@ -13,7 +13,8 @@ from procmpc._checks import Array, Mask
 from procmpc._dompc import Label
 from procmpc.control._parts import Outlook, Part
 from procmpc.control._path import Path
-from procmpc.control._terms import Constraints, Vocabulary, read_averages
+from procmpc.control._terms import Constraints, read_averages
+from procmpc.control._vocabulary import Vocabulary
 
 
 class Average(Part):

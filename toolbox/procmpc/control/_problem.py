@@ -306,10 +306,7 @@ class Problem:
 
     def shifted(self, solution: Iterate) -> Iterate:
         """Return a solution as the guess for the next sample."""
-        source, n = self._one_step_later, len(self.scale)
-        both = np.concatenate([solution.x, solution.lam])[source]
-        sides = None if solution.sides is None else solution.sides[source]
-        return Iterate(both[:n], both[n:], sides, solution.kkt, solution.wasted)
+        return solution.shifted(self._one_step_later)
 
     @cached_property
     def _labels(self) -> list[Label]:

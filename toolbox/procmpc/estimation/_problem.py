@@ -75,10 +75,7 @@ class WindowProblem(ABC):
 
     def shifted(self, solution: Iterate) -> Iterate:
         """Return a solution as the guess for the next sample."""
-        source, n = self._later, len(self.scale)
-        both = np.concatenate([solution.x, solution.lam])[source]
-        sides = None if solution.sides is None else solution.sides[source]
-        return Iterate(both[:n], both[n:], sides, solution.kkt, solution.wasted)
+        return solution.shifted(self._later)
 
     @cached_property
     def limits(self) -> tuple[Array, Array] | None:

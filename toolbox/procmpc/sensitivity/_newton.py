@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from procmpc._checks import Array, Mask
+from procmpc._checks import Array, Indices, Mask
 from procmpc.sensitivity._derivatives import Derivatives, Glance, Linearisation
 from procmpc.sensitivity._kkt import KKT, WEAK
 from procmpc.sensitivity._limits import Limits
@@ -57,6 +57,12 @@ class Iterate:
     wasted: int = 0
     defect: Breakdown | None = None
     status: str = "solved"
+
+    def shifted(self, source: Indices) -> Iterate:
+        """Return a guess whose variables and constraints are taken from other places in this."""
+        both, n = np.concatenate([self.x, self.lam])[source], len(self.x)
+        sides = None if self.sides is None else self.sides[source]
+        return Iterate(both[:n], both[n:], sides, self.kkt, self.wasted)
 
 
 def sides_of(limits: Limits, active: Mask) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import inspect
 import io
 import sys
 from collections.abc import Hashable
@@ -70,6 +71,12 @@ class _BuiltInStyle(type):
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         with styled():
             return super().__call__(*args, **kwargs)
+
+    @property
+    def __signature__(cls) -> inspect.Signature:
+        """What help shows, which would otherwise be the ``*args, **kwargs`` above."""
+        parameters = inspect.signature(cls.__init__).parameters  # type: ignore[misc]
+        return inspect.Signature(list(parameters.values())[1:])
 
 
 class View(metaclass=_BuiltInStyle):

@@ -143,3 +143,13 @@ def test_bad_use_is_refused():
         pm.ParametricNLP(good).update(1)
     with pytest.raises(ValueError, match="nan"):
         pm.ParametricNLP(good).solve(np.nan)
+
+
+def test_a_solution_and_its_report_are_tables_by_name():
+    x, p = ca.SX.sym("x"), ca.SX.sym("p")
+    names = {"x_names": ["flow"], "g_names": ["demand"]}
+    nlp = pm.ParametricNLP({"x": x, "p": p, "f": x**2, "g": x - p}, lbg=0, **names)
+    table = nlp.prepare(3).to_pandas()
+    assert table["value"]["flow"] == pytest.approx(3)
+    assert table["multiplier"].to_dict() == pytest.approx({"flow": 0, "demand": -6})
+    assert nlp.update(-1).report.to_pandas()["released"][0] == ("the lower bound on demand",)

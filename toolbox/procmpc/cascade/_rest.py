@@ -32,8 +32,8 @@ class Rest:
     At rest the free response is flat, at the measured output, whatever the model. So the QP's data
     are affine in the input, and its first move is piecewise affine. The roots are steady states.
 
-    `aim` and `response` are in engineering units. The rest is in the QP's scaled
-    units, and an input returns from those when multiplied by `unit`.
+    `aim` and `response` are in engineering units. The rest is in the QP's scaled units, and an
+    input returns from those when multiplied by `unit`.
     """
 
     def __init__(self, mpc: LinearMPC, plant: Any, *, output_limits: bool = True) -> None:

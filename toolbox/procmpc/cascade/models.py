@@ -111,10 +111,8 @@ class TransferMatrix(LinearModel):
         self._gain = _checks.matrix(gain, "gain")
         shape = self._gain.shape
         super().__init__(shape, inputs, outputs, units)
-        self.tau, self.delay = (
-            _checks.matrix(tau, "tau", shape),
-            _checks.matrix(delay, "delay", shape),
-        )
+        self.tau = _checks.matrix(tau, "tau", shape)
+        self.delay = _checks.matrix(delay, "delay", shape)
         for what, times in (("tau", self.tau), ("delay", self.delay)):
             for i, j in np.argwhere(times < 0):
                 raise ValueError(
@@ -197,11 +195,7 @@ class StateSpace(LinearModel):
         outputs: Sequence[str] | None = None,
         units: Mapping[str, str] | None = None,
     ) -> None:
-        self.A, self.B, self.C = (
-            _checks.matrix(A, "A"),
-            _checks.matrix(B, "B"),
-            _checks.matrix(C, "C"),
-        )
+        self.A, self.B, self.C = map(_checks.matrix, (A, B, C), "ABC")
         if len({*self.A.shape, len(self.B), self.C.shape[1]}) > 1:
             raise ValueError(
                 "A must be square, with a row of B and a column of C for each state, but the "

@@ -21,6 +21,8 @@ from scipy.sparse.linalg import splu
 from procmpc._checks import Array, Indices
 
 _WIDEST_BAND = 48
+_SMALL = 6e6  # Below this order times squared width, a wider band still beats SuperLU's overhead.
+_MOST_RANKS = 256
 
 
 def structural_rank(matrix: Any) -> int:
@@ -62,7 +64,8 @@ class Pattern:
         self._rank = np.argsort(self._order)
         i, j = self._rank[self.rows], self._rank[self.columns]
         self._width = width = int(np.abs(i - j).max())
-        self.banded = width <= _WIDEST_BAND
+        self.banded = width <= _WIDEST_BAND or size * width**2 <= _SMALL
+        self._full_rank: dict[bytes, bool] = {}
         if self.banded:
             self._in_lu = j * (3 * width + 1) + 2 * width + i - j
             self._lower = np.flatnonzero(i >= j)
@@ -90,7 +93,12 @@ class Pattern:
             matrix = self.matrix(data).tocsc()
             matrix.eliminate_zeros()
             # SuperLU can crash on a matrix whose pattern alone makes it singular.
-            if structural_rank(matrix) < self.size:
+            zeros, known = np.packbits(data == 0).tobytes(), self._full_rank
+            if (full := known.get(zeros)) is None:
+                if len(known) >= _MOST_RANKS:
+                    known.clear()
+                full = known[zeros] = structural_rank(matrix) == self.size
+            if not full:
                 return None
             try:
                 factors = splu(matrix, panel_size=1, relax=1)

@@ -81,15 +81,19 @@ def test_bad_arguments_are_named():
         picture(view.axes[0], "Figure 1")
 
 
-def test_a_quick_redraw_has_the_pixels_of_a_full_one():
+@pytest.mark.parametrize("where", ["outside upper center", "center"])
+def test_a_quick_redraw_has_the_pixels_of_a_full_one(where):
     class Relabelled(View):
         def draw(self, result):
             slope, label = result
-            self.line(self.axes[0], "ramp", [0, 1], [0, slope])
+            line = self.line(self.axes[0], "ramp", [0, 1], [0, slope])
+            if not self.figure.legends:
+                self.figure.legend([line], ["ramp"], loc=where)
+            self.figure.legends[0].texts[0].set_text("steep" if slope > 2 else "ramp")
             self.axes[0].set(title=f"slope {slope}", xlabel=label)
 
     view = Relabelled(size=(3, 2))
-    for result in ((2, "time"), (1, "time"), (1, "distance")):
+    for result in ((2, "time"), (1, "time"), (1, "distance"), (3, "distance")):
         quick = view.render(result)._snapshot()
         pixels = [imread(io.BytesIO(png)) for png in (quick, picture(view.figure, "").png)]
         assert np.array_equal(*pixels)

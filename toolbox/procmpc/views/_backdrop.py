@@ -9,9 +9,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
+# On these pictures level 3 takes two thirds of the default's time, for about the same size.
+_PNG: dict[str, Any] = {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 3}}
+
 
 class Backdrop:
-    """The pixels of a figure's axes, ticks, labels and grid, kept until one of them changes."""
+    """The pixels of a figure's axes, ticks, labels, grid and outer legend, until one changes."""
 
     def __init__(self, figure: Figure) -> None:
         self._figure = figure
@@ -23,10 +26,14 @@ class Backdrop:
         for axes in self._figure.axes:
             if axes.get_visible() and axes.axison:
                 artists += [axes.patch] * axes.get_frame_on() + [axes.xaxis, axes.yaxis]
+        for legend in self._figure.legends:
+            box = legend.get_window_extent()
+            artists += [legend] * (not box.count_overlaps([a.bbox for a in self._figure.axes]))
         return [artist for artist in artists if artist.get_visible()]
 
     def _present(self) -> list[Any]:
-        return [
+        words = [text.get_text() for legend in self._figure.legends for text in legend.texts]
+        return [words] + [
             (
                 *axes.get_position().bounds,
                 *axis.get_view_interval(),
@@ -36,6 +43,7 @@ class Backdrop:
                 axis.get_major_formatter(),
             )
             for axes in self._figure.axes
+            if axes.axison
             for axis in (axes.xaxis, axes.yaxis)
         ]
 
@@ -43,11 +51,11 @@ class Backdrop:
         """Return the whole figure as it is now. The first call fixes its layout."""
         figure = self._figure
         canvas: Any = figure.canvas
+        if figure.get_layout_engine():
+            figure.draw_without_rendering()
+            figure.set_layout_engine(None)
         renderer, artists = canvas.get_renderer(), self._artists()
         if [artists, *self._present()] != self._state:
-            if figure.get_layout_engine():
-                figure.draw_without_rendering()
-                figure.set_layout_engine(None)
             for axes in figure.axes:
                 axes.apply_aspect()
             renderer.clear()
@@ -65,6 +73,5 @@ class Backdrop:
                 artist.set_visible(True)
         buffer = io.BytesIO()
         pixels = np.asarray(canvas.buffer_rgba())
-        unsigned: dict[str, Any] = {"Software": None}
-        imsave(buffer, pixels, format="png", dpi=figure.dpi, metadata=unsigned)
+        imsave(buffer, pixels, format="png", dpi=figure.dpi, **_PNG)
         return buffer.getvalue()

@@ -21,7 +21,7 @@ import nbformat
 import procmpc as pm
 from benchmarks.measure import duration, table, timed
 from procmpc.control._controller import Controller
-from procmpc.views import Panel
+from procmpc.views import Panel, picture
 
 FOLDER = Path(__file__).resolve().parents[1] / "notebooks"
 _BUILT = (
@@ -79,7 +79,7 @@ def _measure(call: ast.Call, panel: Panel, earlier: list[ast.stmt], space: dict[
     def plain(values: dict[str, Any]) -> None:
         fresh = dict(space)
         exec(rebuild, fresh)
-        eval(view, fresh).render(eval(compute, fresh)(**values))._snapshot()
+        picture(eval(view, fresh).render(eval(compute, fresh)(**values)).figure, "")
 
     ours, theirs = [], []
     for values in _moves(panel):

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize
 
 import procmpc as pm
+from procmpc.sensitivity._solver import Solver
 
 FEEDS = {"feed1": 4, "feed2": 4}
 
@@ -231,3 +232,20 @@ def test_a_rate_limited_average_never_runs_into_a_dead_end(reactors, horizon, ta
     nmpc.change(fixed={"feed1": 7})
     nmpc.reset(u0={"feed1": 7})
     assert nmpc.make_step(reactors.x0)[2, 0] == 7
+
+
+@pytest.mark.parametrize("wrap", [lambda nmpc: nmpc, pm.AdvancedStepMPC])
+def test_later_windows_need_no_ipopt_and_equal_its_loop(reactors, monkeypatch, wrap):
+    options = {"economic_cost": -reactors.model.aux["profit"], "dt": 0.05, "horizon": 3}
+    options |= {"averages": {"feed1": 4, "feed2": 4}, "window": 7}
+    reference = pm.simulate(pm.NMPC(reactors, solver="ipopt", **options), reactors, steps=28)
+
+    controller, times = wrap(pm.NMPC(reactors, **options)), []
+    ipopt = Solver._interior_point
+    monkeypatch.setattr(
+        Solver, "_interior_point", lambda *args: times.append(controller.time) or ipopt(*args)
+    )
+    run = pm.simulate(controller, reactors, steps=28)
+    assert len(times) > 1
+    assert max(times) <= 7 * 0.05
+    assert_allclose(run.u, reference.u, atol=1e-3)

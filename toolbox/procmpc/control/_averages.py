@@ -74,7 +74,7 @@ class Average(Part):
         self._windows = math.ceil((horizon - 1) / window) + 1
         self._two_sided = bool(np.isfinite(target).all())
         self.n_parameters = 2 + self._windows * (horizon + 5)
-        self.n_variables = self._windows * self._two_sided
+        self.n_variables, self.repeats = self._windows * self._two_sided, window
 
     def values(self, outlook: Outlook) -> Array:
         """Return the place in the window, then each window's steps and limits."""

@@ -53,9 +53,11 @@ class Part:
         How many variables `build` takes from `Path.variables`.
     n_remembered : int
         The length of the memory that the controller carries for it. That starts at zero.
+    repeats : int
+        The number of samples after which its constraints take the same form again, if they vary.
     """
 
-    n_parameters = n_variables = n_remembered = 0
+    n_parameters = n_variables = n_remembered = repeats = 0
 
     def build(self, path: Path, values: Any, memory: Any) -> Any:
         """Add to one path of the NLP, and return the memory for the next sample, if it has any.

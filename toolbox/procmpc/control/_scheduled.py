@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -193,6 +194,11 @@ class ScheduledProblem(Problem):
     def mode(self, x: Array) -> Hashable:
         """Return the forms that the parts take in a state."""
         return tuple(each.part.mode(x) for each in self.placed)
+
+    def level_guess(self, x: Array, u: Array, z: Array, p: Array) -> Iterate:
+        """Return the guess that nothing changes, with room for the jumps of one window."""
+        window = max((each.part.repeats for each in self.placed), default=0)
+        return replace(super().level_guess(x, u, z, p), jumps=(None,) * window)
 
     def _level(self, x: Array, u: Array, z: Array, p: Array) -> Array:
         guess = super()._level(x, u, z, p)

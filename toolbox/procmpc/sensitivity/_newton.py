@@ -48,6 +48,9 @@ class Iterate:
         The steps that a new factorisation would have saved since this one was made.
     defect : Breakdown or None
         Why there is no factorisation.
+    jumps : tuple
+        For a problem whose form repeats, an entry for each sample of one round from this one on:
+        the latest solution there that Newton's method could not reach from its guess, or None.
     """
 
     x: Array
@@ -57,12 +60,14 @@ class Iterate:
     wasted: int = 0
     defect: Breakdown | None = None
     status: str = "solved"
+    jumps: tuple[Iterate | None, ...] = ()
 
     def shifted(self, source: Indices) -> Iterate:
         """Return a guess whose variables and constraints are taken from other places in this."""
         both, n = np.concatenate([self.x, self.lam])[source], len(self.x)
         sides = None if self.sides is None else self.sides[source]
-        return Iterate(both[:n], both[n:], sides, self.kkt, self.wasted)
+        jumps = self.jumps[1:] + self.jumps[:1]
+        return Iterate(both[:n], both[n:], sides, self.kkt, self.wasted, jumps=jumps)
 
 
 def sides_of(limits: Limits, active: Mask) -> Array:

@@ -182,7 +182,7 @@ class Predictor:
         if changes:
             y += kkt.correction(changes)
             sides = sides_of(kkt.limits, kkt.switched(changes))
-        return Iterate(kkt.point.x + y[:n], y[n:], sides, kkt)
+        return Iterate(kkt.point.x + y[:n], y[n:], sides, kkt, jumps=self.solution.jumps)
 
     def bound_multipliers(self, delta: Array, updated: Iterate) -> Array:
         """Return the multipliers of the variables' bounds after an update."""

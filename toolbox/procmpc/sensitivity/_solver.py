@@ -98,13 +98,26 @@ class Solver:
             x, (lower, upper) = guess.x, self.bounds
             sides = 1.0 * (x >= upper[: len(x)]) - (x <= lower[: len(x)])
             guess = replace(guess, sides=np.concatenate([sides, np.zeros(len(guess.lam))]))
-        if not only_ipopt and guess.sides is not None:
+        jumps = guess.jumps
+        solution = None if only_ipopt else self._by_newton(p, guess, factorise)
+        if solution is None:
+            if jumps and jumps[0] and not only_ipopt:
+                solution = self._by_newton(p, jumps[0], factorise)
+            solution = solution or self._by_ipopt(p, guess, only_ipopt, factorise)
+            jumps = jumps and (Iterate(solution.x, solution.lam, solution.sides), *jumps[1:])
+        return replace(solution, jumps=jumps) if jumps else solution
+
+    def _by_newton(self, p: Array, guess: Iterate, factorise: bool) -> Iterate | None:
+        if guess.sides is not None:
             with contextlib.suppress(Breakdown):
                 limits = self._limits_at(guess, p)
                 return newton(self.derivatives, limits, p, guess, factorise=factorise)
             if self.derivatives.elements and guess.kkt:
                 with contextlib.suppress(Breakdown):
                     return walk(self._limits_at(guess, p), p, guess.kkt)
+        return None
+
+    def _by_ipopt(self, p: Array, guess: Iterate, only_ipopt: bool, factorise: bool) -> Iterate:
         out, status = self._interior_point(p, guess)
         if only_ipopt and not factorise:
             return replace(self._inside(out[0], out[3]), status=status)

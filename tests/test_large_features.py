@@ -33,6 +33,7 @@ def lower_the_thresholds(monkeypatch, smallest):
     monkeypatch.setattr(_elements, "_SMALLEST_TOTAL", 1)
     monkeypatch.setattr(_condensing, "_SMALLEST_BLOCK", 5)
     monkeypatch.setattr(_linear, "_WIDEST_BAND", 0)
+    monkeypatch.setattr(_linear, "_SMALL", 0)
 
 
 TRACKING = {"setpoints": {"c[7]": 0.45, "flow": 1}, "weights": {"c[7]": 10, "flow": 0.1}}

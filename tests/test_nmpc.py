@@ -386,3 +386,18 @@ def test_a_state_bound_changed_through_do_mpc_holds_to_the_end():
     changed, rebuilt = (tank_nmpc(bounds={"upper": (None, limit)}) for limit in (1.1, 1.4))
     changed.mpc.bounds["upper", "_x", "upper"] = 1.4
     assert_allclose(plan(changed, [1, 1]).x, plan(rebuilt, [1, 1]).x, atol=1e-7)
+
+
+@SOLVERS
+def test_the_units_of_an_unscaled_state_do_not_change_the_input(solver):
+    def first_input(size):
+        model = do_mpc.model.Model("continuous")
+        c, T = (model.set_variable("_x", name) for name in "cT")
+        model.set_rhs("c", 1 - c - c**2 * ca.exp(0.3 * T / size))
+        model.set_rhs("T", size * model.set_variable("_u", "u") - T)
+        model.setup()
+        options = {"move_weights": 0.01, "bounds": {"u": (-1, 2)}, "solver": solver}
+        nmpc = pm.NMPC(model, dt=0.3, horizon=5, setpoints={"c": 0.6}, **options)
+        return nmpc.make_step([0.6, 0.3 * size]).item()
+
+    assert first_input(1e6) == pytest.approx(first_input(1), abs=1e-6)

@@ -164,9 +164,20 @@ class KKT:
         unit = np.ones(self._size)
         unit[self._n :] = self._stiffness  # Multipliers scale with the cost.
         probe = _probe(self._size) * unit
-        image = np.where(kept, pattern.times(data, probe), probe)
-        error = np.abs((backsolve(image) - probe) / unit).max()
-        return backsolve if error < 1e-4 else None
+
+        def times(y: Array) -> Array:
+            return np.where(kept, pattern.times(data, y).T, y.T).T
+
+        def refined(rhs: Array) -> Array:
+            """Mend the error of a badly scaled matrix. That of a singular one stays."""
+            y = backsolve(rhs)
+            return y + backsolve(rhs - times(y))
+
+        image = times(probe)
+        for solve in (backsolve, refined):
+            if np.abs((solve(image) - probe) / unit).max() < 1e-4:
+                return solve
+        return None
 
     def dependencies(self, active: Mask) -> tuple[Array, Array]:
         """Find the combinations of active constraints whose gradients cancel.

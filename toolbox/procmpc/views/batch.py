@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.patches import FancyBboxPatch, Rectangle
@@ -79,13 +79,6 @@ class Batches(Runs):
         limits = {"temperature": (98, 148), "runaway": (125, 200), "feed": (-3, 63)}
         super().__init__(limits, reading=_summary, size=(9, 4.3))
         self.axes[0].set_xlim(0, 240)
-
-    def draw(self, result: Any) -> str | None:
-        """Draw the runs, with the limits across the whole width."""
-        reading = super().draw(result)
-        for ax, limit in zip(self.axes, _LIMITS.values(), strict=False):
-            self.line(ax, ("bound", 1), ax.get_xlim(), [limit, limit], **BOUND)
-        return reading
 
 
 def _summary(runs: Mapping[str, Result]) -> str:

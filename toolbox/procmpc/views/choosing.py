@@ -10,6 +10,7 @@ from procmpc._checks import Array
 from procmpc.plants import two_reactors
 from procmpc.simulation.result import Result
 from procmpc.structure.selection import Selection
+from procmpc.views.influence import ranked_labels
 from procmpc.views.runs import SETPOINT
 from procmpc.views.style import COLORS
 from procmpc.views.view import View
@@ -86,13 +87,18 @@ class Workbench(View):
         (paths, ranking, profit, ranges), run, window = self.axes, result.run, result.window
         shown, self._shown = self._shown, result
         if shown is None or shown.graph is not result.graph or shown.moved != result.moved:
-            paths.clear()
+            for artist in (*paths.patches, *paths.texts):  # Clearing would remake the hidden ticks.
+                artist.remove()
             result.graph.plot(axes=paths, highlight=result.moved)
-        if shown is None or shown.selection is not result.selection:
-            ranking.clear()
-            result.selection.plot(axes=ranking)
+        if shown is None:
+            result.selection.plot(axes=ranking).set_yticks([])
             snug: dict[str, Any] = {"handlelength": 1, "columnspacing": 1, "borderaxespad": 0}
             ranking.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, **snug)
+        table = result.selection.to_pandas()  # New tick labels would redraw every axis.
+        for bar, share in zip(ranking.patches, [*table["dynamic"], *table["steady"]], strict=True):
+            bar.set(width=share)
+        for i, label in enumerate(ranked_labels(table)):
+            self.text(ranking, i, -0.05, i, label, ha="right", va="center", size=9)
 
         means = result.rate.reshape(-1, window).mean(axis=1) - result.steady
         for i, (t, mean) in enumerate(zip(run.t[:-1].reshape(-1, window), means, strict=True)):

@@ -163,19 +163,23 @@ def plot_shares(result: Sensitivities, ax: Any) -> Axes:
     return ax
 
 
+def ranked_labels(table: Any) -> list[str]:
+    """Return each input of a selection's table with its degree, and a tick if it is chosen."""
+    return [
+        f"{'✓ ' * row.chosen}{row.Index}, r = {int(row.degree) if row.degree < math.inf else '∞'}"
+        for row in table.itertuples()
+    ]
+
+
 def plot_selection(selection: Selection, ax: Any) -> Axes:
     """Do the work of `Selection.plot`."""
     table = selection.to_pandas()
     rows = np.arange(len(table))
-    labels = [
-        f"{'✓ ' * row.chosen}{row.Index}, r = {int(row.degree) if row.degree < math.inf else '∞'}"
-        for row in table.itertuples()
-    ]
     with styled():
         ax = _axes.one(ax, (8, 1.2 + 0.45 * len(table)))
         for shift, column, color in ((-0.19, "dynamic", "blue"), (0.19, "steady", "orange")):
             ax.barh(rows + shift, table[column], 0.36, color=COLORS[color], label=column)
-        ax.set_yticks(rows, [axis_label(label, {}) for label in labels])
+        ax.set_yticks(rows, [axis_label(label, {}) for label in ranked_labels(table)])
         ax.set(xlim=(0, 1), ylim=(len(table) - 0.5, -0.5), xlabel="share (–)")
         ax.grid(visible=False, axis="y")
         ax.legend(loc="lower right")

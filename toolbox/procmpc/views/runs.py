@@ -168,4 +168,5 @@ class Runs(View):
             self.line(ax, "set point", *aim, drawstyle="steps-post", label="set point", **SETPOINT)
         for side, bound in enumerate(run.bounds.get(name, ())):
             if np.isfinite(bound):
-                self.line(ax, ("bound", side), run.t[[0, -1]], [bound, bound], **BOUND)
+                across = ax.get_yaxis_transform()
+                self.line(ax, ("bound", side), [0, 1], [bound, bound], transform=across, **BOUND)

@@ -68,12 +68,19 @@ def test_the_map_follows_each_loop_for_long_enough(book):
 
 def test_the_rate_of_the_tail(book):
     gammas = (0.005, 0.02, 0.065, 0.3, 2.0)
-    runs = {gamma: book["with_tail"](1, 5, gamma) for gamma in gammas}
+    runs = {gamma: book["with_tail"](5, gamma) for gamma in gammas}
     extra = np.array([run.cost / book["long"].cost - 1 for run in runs.values()])
     assert (extra < 0.02).tolist() == [False, True, True, True, False]
     assert extra[2] < 0.01
     assert np.ptp(runs[2.0].plans[0].tail.t) < 1
     assert runs[0.005].plans[0].tail.t[1] > 10
+    two, slow, fast = (
+        book["with_tail"](*each).cost / book["long"].cost - 1
+        for each in ((2, 0.065), (8, 0.005), (8, 2.0))
+    )
+    assert two < 0.02
+    assert slow < extra[0] / 5
+    assert fast > extra[-1] * 0.7
     default = book["reactor_mpc"](1, terminal="infinite").terminal.gamma
     assert (round(default, 3), round(np.arctanh(TAU[0]), 3)) == (0.065, 0.047)
 

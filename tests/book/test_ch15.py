@@ -37,10 +37,7 @@ def test_short_horizons(book):
 
 @pytest.mark.parametrize("ending", ["none", "periodic", "discounted"])
 def test_the_turnpike(book, ending):
-    run, cycle = (
-        book["closed_loop"](book["controller"](30, **book["endings"][ending])),
-        book["cycle"],
-    )
+    run, cycle = book["ended"](horizon=30, ending=ending), book["cycle"]
     assert np.abs(cycle.deviation(run)[10:]).max() < 1e-3
     gap = run.plans[0].x - cycle.x[np.arange(31) % 10]
     assert (np.abs(gap[7:13]).max() < 1e-2) == (ending != "discounted")

@@ -325,3 +325,14 @@ def test_the_cascade_studies_run_on_an_executor():
         ranking = pm.rank_structures(case_31(0.3), PLANT_31, steps=20, executor=pool)
     assert list(chart.behaviour) == ["settling", "chattering"]
     assert ranking.equals(pm.rank_structures(case_31(0.3), PLANT_31, steps=20))
+
+
+def test_an_assignment_that_would_not_retune_is_refused():
+    mpc = pm.LinearMPC(PLANT_31, dt=0.3, horizon=50)
+    cascade = pm.Cascade(pm.TargetLP(PLANT_31, y_cost=-1, u_max=1), mpc, bias_filter=1)
+    with pytest.raises(AttributeError, match=r"replace\(horizon="):
+        mpc.horizon = 10
+    with pytest.raises(AttributeError, match=r"replace\(bias_filter="):
+        cascade.bias_filter = 5
+    assert (mpc.horizon, cascade.bias_filter) == (50, 1)
+    assert cascade.replace(bias_filter=5).bias_filter == 5

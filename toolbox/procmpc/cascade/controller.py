@@ -49,6 +49,10 @@ class Cascade(Controller):
         The LP's last solution.
     """
 
+    lp: TargetLP = _checks.built_in()
+    mpc: LinearMPC = _checks.built_in()
+    bias_filter: float = _checks.built_in()
+
     def __init__(
         self,
         lp: TargetLP,

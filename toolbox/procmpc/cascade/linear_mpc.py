@@ -14,6 +14,7 @@ from procmpc._checks import Array
 from procmpc._signals import Schedule, Signals, in_order
 from procmpc.cascade._foreign import as_linear
 from procmpc.cascade._program import Program, Tuning
+from procmpc.cascade.models import LinearModel
 from procmpc.control._controller import Controller
 from procmpc.control.plan import Plan
 from procmpc.errors import SolveError
@@ -73,6 +74,11 @@ class LinearMPC(Controller):
     >>> mpc.make_step([0.0]).round(6).tolist()
     [[0.2]]
     """
+
+    model: LinearModel = _checks.built_in()
+    dt: float = _checks.built_in()
+    horizon: int = _checks.built_in()
+    moves: int = _checks.built_in()
 
     def __init__(
         self,

@@ -60,7 +60,9 @@ def test_where_it_breaks(book):
     assert mean(runs["periodic, one guess"]) / best == pytest.approx(1.001, abs=2e-4)
     assert (runs["periodic, one guess"]["pump"][-10:] < 0.201).sum() == 4
     assert (book["cycle"]["pump"] < 0.201).sum() == 3
-    assert mean(runs["no ending, N = 10, one guess"]) > 0.99
+    assert mean(runs["periodic, N = 15, one guess"]) > best + 0.01
+    assert mean(runs["periodic, N = 15"]) == pytest.approx(best, abs=2e-4)
+    assert mean(runs["periodic, N = 12"]) > 1.03
     assert mean(runs["discounted, at k = 2000"]) > 1.1
     with pytest.raises(pm.SolveError, match="lower bound on lower"):
         book["closed_loop"](

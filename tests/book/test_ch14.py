@@ -18,7 +18,7 @@ def book(chapter):
 
 
 def gain(book, name, moved, horizon=5):
-    trial = book["trial"](name, moved, horizon)
+    trial = book["trial"](name, horizon, moved)
     return trial.rate[-11:].mean() - trial.steady, trial.run
 
 

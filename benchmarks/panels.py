@@ -40,6 +40,14 @@ def _names(node: ast.AST, context: type) -> set[str]:
     return {name.id for name in found}
 
 
+def _locals(statement: ast.stmt) -> set[str]:
+    """Return a function's own variables, which may share a name with one of the chapter's."""
+    if not isinstance(statement, ast.FunctionDef):
+        return set()
+    arguments = {node.arg for node in ast.walk(statement) if isinstance(node, ast.arg)}
+    return arguments | _names(statement, ast.Store)
+
+
 def _holds_solver(value: Any) -> bool:
     if isinstance(value, dict | list | tuple):
         return any(map(_holds_solver, value.values() if isinstance(value, dict) else value))
@@ -59,7 +67,7 @@ def _rebuilding(compute: ast.expr, earlier: list[ast.stmt], space: dict[str, Any
             )
         if needed:
             chosen.insert(0, statement)
-            wanted |= _names(statement, ast.Load)
+            wanted |= _names(statement, ast.Load) - _locals(statement)
     return compile(ast.Module(chosen, []), "<rebuild>", "exec")
 
 

@@ -74,7 +74,7 @@ def test_the_batch_panel(book):
         run = book["one_batch"](*setting)
         return max(run["temperature"].max() - 130, run["runaway"].max() - 170)
 
-    assert [book["one_batch"](name, 0, 0).t[-1] for name in book["controllers"]] == [115, 155, 180]
+    assert [book["one_batch"](name, 0, 0).t[-1] for name in book["designs"]] == [115, 155, 180]
     assert book["one_batch"]("nominal", -20, 0)["runaway"].max() > 171
     for name in ("multistage", "worst case"):
         assert excess(name, -20, 10) < 0.05

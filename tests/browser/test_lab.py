@@ -18,6 +18,15 @@ STOPWATCH = """panel => {
     panel.querySelector("img").onload = event =>
         panel.dataset.milliseconds = Math.round(event.timeStamp - start);
 }"""
+# The address of the picture also changes when it is merely dimmed.
+PIXELS = """image => {
+    if (!image.complete) return null;
+    const canvas = document.createElement("canvas");
+    [canvas.width, canvas.height] = [image.naturalWidth, image.naturalHeight];
+    canvas.getContext("2d").drawImage(image, 0, 0);
+    return canvas.toDataURL();
+}"""
+CHANGED = f"([image, before]) => ![null, before].includes(({PIXELS})(image))"
 
 
 def test_a_request_without_the_token_is_refused(lab):
@@ -44,17 +53,17 @@ def test_moving_a_slider_changes_the_picture(notebook, page, path):
     expect(panels.first).to_be_visible()
     for count, panel in enumerate(panels.all(), 1):
         image, handle = panel.locator("img"), panel.locator(".noUi-handle").first
-        expect(image).to_have_js_property("complete", True)
         panel.evaluate("panel => panel.scrollIntoView({block: 'center'})")
-        before = image.get_attribute("src")
+        before = page.wait_for_function(PIXELS, arg=image.element_handle()).json_value()
         panel.evaluate(STOPWATCH)
         at_top = handle.get_attribute("aria-valuenow") == handle.get_attribute("aria-valuemax")
         handle.press("ArrowLeft" if at_top else "ArrowRight")
         if (run := panel.get_by_role("button", name="Run", exact=True)).count():
             expect(panel).to_contain_text("Press Run")
             run.click()
-        expect(image).not_to_have_attribute("src", before)
+        page.wait_for_function(CHANGED, arg=[image.element_handle(), before], polling=250)
         expect(panel).not_to_contain_text("computing…")
+        expect(panel).not_to_contain_text("Press Run")
         if folder := os.environ.get("PROCMPC_SCREENSHOTS"):
             page.screenshot(path=Path(folder) / f"{path.stem}-{count}.png")
             with (Path(folder) / "moves.csv").open("a") as log:

@@ -401,3 +401,21 @@ def test_the_units_of_an_unscaled_state_do_not_change_the_input(solver):
         return nmpc.make_step([0.6, 0.3 * size]).item()
 
     assert first_input(1e6) == pytest.approx(first_input(1), abs=1e-6)
+
+
+@pytest.mark.parametrize(("size", "known"), [(1e5, False), (1e9, True)])
+def test_a_large_state_leaves_the_update_of_a_tree_trusted(size, known):
+    """The solver copes with a pressure in pascals; a known start scales anything larger."""
+
+    def first_input(size):
+        model = do_mpc.model.Model("continuous")
+        c, T = (model.set_variable("_x", name) for name in "cT")
+        model.set_rhs("c", 1 - c - model.set_variable("_p", "k") * c**2 * ca.exp(0.3 * T / size))
+        model.set_rhs("T", size * model.set_variable("_u", "u") - T)
+        model.setup()
+        x, tree = [0.6, 0.3 * size], [{"k": 1}, {"k": 1.4}, {"k": 0.7}]
+        options = {"move_weights": 0.01, "scenarios": tree, "x0": x if known else None}
+        nmpc = pm.NMPC(model, dt=0.3, horizon=5, setpoints={"c": 0.6}, **options)
+        return pm.AdvancedStepMPC(nmpc, on_untrusted="raise").make_step(x).item()
+
+    assert first_input(size) == pytest.approx(first_input(1), abs=1e-8)

@@ -30,6 +30,7 @@ from procmpc.plants.plant import Plant
 
 # By default IPOPT heads for the middle of the feasible set, and so forgets where it started.
 _STAY_NEAR = {"ipopt.mu_init": 1e-4, "ipopt.bound_push": 1e-4, "ipopt.bound_frac": 1e-4}
+_LARGE = 1e3
 
 
 class Design:
@@ -67,6 +68,7 @@ class Design:
         self._read_limits()
         self._read_parameters()
         self._read_start()
+        self._scale_large_variables()
         self.terminal = self._terminal_part() if self._kind else None
         self.problem = self._build(self._parts())
         if given.adaptive_horizon is not False:
@@ -153,6 +155,14 @@ class Design:
         self.x0: Array | None = None
         if given.x0 is not None:
             self.x0 = model.x.vector(given.x0, "x0", plant.x0 if plant else None)
+
+    def _scale_large_variables(self) -> None:
+        """Scale by its start what is large and has no scaling, or IPOPT may stop far too early."""
+        x = self._plant.x0 if self._plant and self.x0 is None else self.x0
+        x = np.zeros(len(self._words.dynamics.x)) if x is None else x
+        size = np.abs(np.concatenate([x, self.u0, self.z0]))
+        scale = self._limits.scale[: len(size)]
+        np.copyto(scale, size, where=(scale == 1) & (size > _LARGE))
 
     def _terminal_part(self) -> Any:
         given, words, limits = self._given, self._words, self._limits

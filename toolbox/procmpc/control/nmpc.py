@@ -120,7 +120,8 @@ class NMPC(Controller):
     robust_horizon : int
         The number of steps at which the tree branches. With 0, the scenarios share every input.
     scaling : dict, optional
-        The typical size of each signal or constraint that is far from 1, to help the solver.
+        The typical size of each signal or constraint that is far from 1, to help the solver. A
+        variable whose `x0`, `u0` or `z0` is above 1,000 in size has that size by default.
     parameters : dict, optional
         For each model parameter a number, a schedule or a function of time.
     x0, z0 : array_like or dict, optional

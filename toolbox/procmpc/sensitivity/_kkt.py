@@ -174,6 +174,7 @@ class KKT:
             return y + backsolve(rhs - times(y))
 
         image = times(probe)
+        unit[: self._n] = np.maximum(np.abs(self.point.x), 1.0)  # A large state has large errors.
         for solve in (backsolve, refined):
             if np.abs((solve(image) - probe) / unit).max() < 1e-4:
                 return solve

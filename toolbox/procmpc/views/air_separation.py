@@ -41,29 +41,25 @@ def flowsheet() -> Picture:
     pen.arrow((4.3, 2.29), (4.3, 2.76), COLORS["orange"])
     pen.write(4.4, 2.52, "heat", fontsize=9)
 
-    def pipe(color: str, *points: tuple[float, float]) -> None:
-        sheet.plot(*zip(*points[:-1], strict=True), color=color, linewidth=1.5)
-        pen.arrow(points[-2], points[-1], color)
-
     for height, color, words in (
         (0.45, _AIR, "MA, main air"),
         (1.05, _NITROGEN, "GN, crude nitrogen gas"),
         (3.65, _AIR, "EA, expanded air"),
     ):
-        pipe(color, (0.3, height), (3.97, height))
+        pen.pipe((0.3, height), (3.97, height), color=color)
         pen.write(0.3, height + 0.17, words, color=color, weight="bold")
-    pipe(_NITROGEN, (3.97, 1.6), (3.1, 1.6), (3.1, 4.6), (3.97, 4.6))
+    pen.pipe((3.97, 1.6), (3.1, 1.6), (3.1, 4.6), (3.97, 4.6), color=_NITROGEN)
     pen.write(3.0, 2.6, "LN, liquid nitrogen reflux", "right", color=_NITROGEN, weight="bold")
-    pipe(COLORS["grey"], (4.5, 0.27), (4.5, 0.1), (5.9, 0.1), (5.9, 3.85), (5.03, 3.85))
+    pen.pipe((4.5, 0.27), (4.5, 0.1), (5.9, 0.1), (5.9, 3.85), (5.03, 3.85), color=COLORS["grey"])
     pen.write(6.0, 0.8, "crude liquid oxygen", color="#555555")
-    pipe(COLORS["grey"], (4.5, 4.78), (4.5, 5.0), (6.6, 5.0))
+    pen.pipe((4.5, 4.78), (4.5, 5.0), (6.6, 5.0), color=COLORS["grey"])
     pen.write(6.7, 5.0, "waste nitrogen", color="#555555")
     for height, color, words in (
         (3.1, _OXYGEN, "POX, oxygen gas ≥ 96%"),
         (2.82, _OXYGEN, "liquid oxygen drain"),
         (2.15, _NITROGEN, "PNI, nitrogen gas ≥ 99.9%"),
     ):
-        pipe(color, (5.03, height), (6.6, height))
+        pen.pipe((5.03, height), (6.6, height), color=color)
         pen.write(6.7, height, words, color=color)
     for height, name in ((3.4, "T_low"), (1.6, "T_high")):
         sheet.plot(5.03, height, "o", color="black")

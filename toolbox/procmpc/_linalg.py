@@ -36,9 +36,9 @@ def correlation(covariance: Array) -> tuple[Array, Array]:
     return deviation, covariance / safe / safe[:, None]
 
 
-def is_covariance(matrix: Array) -> bool:
+def is_covariance(matrix: Array, *, rounding: float = 1e-9) -> bool:
     """Tell whether a matrix is finite, symmetric and positive semidefinite, in any units."""
     if not np.isfinite(matrix).all() or (matrix.diagonal() < 0).any():
         return False
     scaled = correlation(matrix)[1]
-    return bool(np.allclose(scaled, scaled.T) and np.linalg.eigvalsh(scaled)[0] > -1e-9)
+    return bool(np.allclose(scaled, scaled.T) and np.linalg.eigvalsh(scaled)[0] > -rounding)

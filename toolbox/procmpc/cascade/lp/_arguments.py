@@ -61,7 +61,7 @@ def covariance(noise: Any, outputs: Sequence[str]) -> Array:
     size = len(outputs)
     if array.shape != (size, size):
         return np.diag(_checks.nonnegative(array, outputs, "noise") ** 2)
-    if not is_covariance(array):
+    if not is_covariance(array, rounding=1e-10):
         raise ValueError(
             "A matrix given as noise is a covariance, and must be finite, symmetric and positive "
             "semidefinite. For independent noise, give a list of standard deviations."

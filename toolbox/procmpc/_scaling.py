@@ -1,0 +1,179 @@
+"""The typical size of every variable, from what the user did give.
+
+Every solver measures its steps and its residuals against these sizes. Each rule here compares like
+with like, so a change of units changes the sizes in proportion, and the answer not at all.
+
+A variable's own value is the best evidence. One that starts at zero, or nearly so, takes its size
+from the equations: a state from how far its own equation drives it, and anything else from the
+least change that matters in some equation. Bounds count only as far as they are plausible, since
+a mole fraction of 5 ppm also lies between 0 and 1.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import casadi as ca
+import numpy as np
+
+from procmpc._checks import Array, Indices, Mask
+from procmpc._compiled import Compiled
+
+# All of these are ratios of two sizes of one variable, and so have no unit.
+_PLAUSIBLE = 30.0  # A bound counts up to this many times the other evidence.
+_NEGLIGIBLE = 1e-6  # A value below this share of what its equations suggest is no evidence.
+_LEAST = 1e-2  # No state is smaller than this share of how far it is driven.
+_NO_BOUND = 1e19  # IPOPT's own convention.
+_SLOPES: WeakKeyDictionary[Any, Compiled] = WeakKeyDictionary()
+
+
+class Terms(NamedTuple):
+    """Some equations to first order, without their signs.
+
+    Attributes
+    ----------
+    rows, columns, slopes : ndarray
+        The equation, the variable and the size of each derivative. No pair occurs twice.
+    values : ndarray
+        By how much each equation is missed.
+    owners : ndarray
+        For each equation the state that it drives, or -1.
+    """
+
+    rows: Indices
+    columns: Indices
+    slopes: Array
+    values: Array
+    owners: Indices
+
+
+class Sizes(NamedTuple):
+    """Typical sizes, and which are mere guesses because everything near them was zero."""
+
+    values: Array
+    guessed: Mask
+
+
+def reach(lower: Array, upper: Array) -> Array:
+    """Return the size of the larger finite bound, or infinity where that says nothing."""
+    sides = np.abs([lower, upper])
+    size = np.where(sides < _NO_BOUND, sides, 0.0).max(axis=0)
+    return np.where(size > 0, size, np.inf)
+
+
+def magnitudes(values: Any) -> Array:
+    """Return absolute values, with zero for what is not finite."""
+    return np.where(np.isfinite(values), np.abs(values), 0.0)
+
+
+def typical_sizes(terms: Terms, seen: Array, bound: Array, given: Array) -> Sizes:
+    """Return a size above zero for every variable.
+
+    Parameters
+    ----------
+    terms : Terms
+        The equations that join the variables.
+    seen : ndarray
+        The largest size that each is known to take; zero if none is.
+    bound : ndarray
+        As from `reach`.
+    given : ndarray
+        The sizes that are settled, such as the user's; NaN for the others.
+    """
+    free, live = np.isnan(given), terms.slopes > 0
+    rows, columns, slopes = terms.rows[live], terms.columns[live], terms.slopes[live]
+    own = terms.owners[rows] == columns
+    size, guessed = np.where(free, seen, given), np.zeros(len(seen), dtype=bool)
+    is_state, guessing = np.isin(np.arange(len(size)), terms.owners), False
+
+    def suggested() -> tuple[Array, Array]:
+        """Return how far each state is driven, and the least change that matters elsewhere."""
+        parts = slopes * size[columns]
+        totals = (np.bincount(rows, parts, len(terms.values)) + terms.values)[rows]
+        others = (totals - parts) / slopes
+        driven, matters = np.zeros(len(size)), np.full(len(size), np.inf)
+        driven[columns[own]] = others[own]
+        elsewhere = ~own & (others > 0)
+        np.minimum.at(matters, columns[elsewhere], others[elsewhere])
+        return np.minimum(driven, bound), np.where(np.isinf(matters), 0.0, matters)
+
+    for _ in range(2 * len(size) + 1):  # Each round settles a variable, and none more than twice.
+        driven, matters = suggested()
+        unknown = size == 0
+        if (new := free & (size < _NEGLIGIBLE * driven)).any():
+            size[new] = driven[new]
+        elif (new := unknown & ~is_state & (matters > 0)).any():
+            size[new] = np.minimum(matters, bound)[new]
+        elif not unknown.any():
+            break
+        else:  # All that drives these is zero, so some of them must lead.
+            guess, guessing = np.minimum(np.where(matters > 0, matters, np.inf), bound), True
+            new = unknown & np.isfinite(guess)
+            new &= ~is_state | is_state[new].all()
+            if not new.any():
+                new = unknown & ~np.isin(np.arange(len(size)), columns)
+                new[unknown.argmax()] = True
+            size[new] = np.where(np.isfinite(guess), guess, 1.0)[new]
+        guessed |= new & guessing
+    driven, matters = suggested()
+    # A velocity of 1e-17 is rounding, but a radical with no effect on the temperature is not. Their
+    # equations look alike, so this one rule needs a unit: that of the bounds, or else the user's.
+    rounding = _NEGLIGIBLE * np.minimum(matters, np.where(np.isfinite(bound), bound, 1.0))
+    size = np.maximum(size, np.maximum(_LEAST * driven, rounding))
+    widened = np.where(np.isfinite(bound), np.minimum(bound, _PLAUSIBLE * size), 0.0)
+    return Sizes(np.where(free, np.maximum(size, widened), given), guessed)
+
+
+def model_terms(model: Any, point: tuple[Array, ...], span: float) -> Terms:
+    """Return a model's equations near a point ``(x, u, z, parameters)``, over a span of time.
+
+    A derivative can vanish or be infinite at the point itself, as that of ``flow * (T - T_in)``
+    does at the inlet temperature. So they are also taken a little way off it.
+    """
+    n_x, n_z = len(model.x), len(model.z)
+    if model not in _SLOPES:
+        x, u, z, q = symbols = model.symbols
+        equations = ca.vertcat(model.rhs(*symbols) - model.discrete * x, model.residual(*symbols))
+        variables = ca.vertcat(x, u, z)
+        both = ca.horzcat(ca.jacobian(equations, variables), ca.densify(equations))
+        both += ca.horzcat(ca.diagcat(0 * ca.DM.eye(n_x), ca.DM(n_z, both.size2() - n_x)))
+        function = ca.Function("terms", [variables, q], [both])
+        inputs = function.mx_in()
+        _SLOPES[model] = Compiled(inputs, function(*inputs), expand=False)
+    function, at = _SLOPES[model], np.concatenate(point[:3])
+    here = magnitudes(function(at, point[3]))
+    near = magnitudes(function(at * (1 + 1e-3 * np.sin(np.arange(1, len(at) + 1))), point[3]))
+    last = function.columns == len(at)
+    rows, columns, slopes = (
+        part[~last] for part in (function.rows, function.columns, np.maximum(here, near))
+    )
+    slopes[(rows == columns) & (rows < n_x)] += 1 / span  # It drifts for no longer than this.
+    return Terms(rows, columns, slopes, here[last], np.append(np.arange(n_x), np.full(n_z, -1)))
+
+
+def model_sizes(
+    model: Any,
+    point: tuple[Array, ...],
+    span: float,
+    *,
+    seen: Array | float = 0.0,
+    bound: Array | float = np.inf,
+    given: Array | float = np.nan,
+) -> Sizes:
+    """Return the typical sizes of a model's ``(x, u, z)``.
+
+    Parameters
+    ----------
+    model : Equations
+        The model.
+    point : tuple of ndarray
+        Its ``x, u, z`` and parameters, at the start or at rest.
+    span : float
+        The time that is looked ahead; for a discrete model, the number of steps.
+    seen, bound, given : ndarray, optional
+        As for `typical_sizes`. The point itself counts as seen.
+    """
+    at = np.maximum(magnitudes(np.concatenate(point[:3])), seen)
+    bound, given = (np.broadcast_to(each, at.shape) for each in (bound, given))
+    return typical_sizes(model_terms(model, point, span), at, bound, given)

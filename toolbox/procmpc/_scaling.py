@@ -148,8 +148,25 @@ def model_terms(model: Any, point: tuple[Array, ...], span: float) -> Terms:
     rows, columns, slopes = (
         part[~last] for part in (function.rows, function.columns, np.maximum(here, near))
     )
-    slopes[(rows == columns) & (rows < n_x)] += 1 / span  # It drifts for no longer than this.
+    own = (rows == columns) & (rows < n_x)
+    slopes[own] += 1 / span or slopes[own].max()  # A state drifts for no longer than this.
     return Terms(rows, columns, slopes, here[last], np.append(np.arange(n_x), np.full(n_z, -1)))
+
+
+def swings(model: Any, point: tuple[Array, ...], span: float, lower: Array, upper: Array) -> Array:
+    """Return how far the inputs can move each of ``(x, u, z)``, given the bounds on those.
+
+    Unlike a typical size, this is the same in kelvin as in degrees Celsius. What no input moves
+    has its typical size.
+    """
+    sizes = model_sizes(model, point, span, bound=reach(lower, upper)).values
+    inputs, seen = len(model.x) + np.arange(len(model.u)), np.zeros(len(sizes))
+    seen[inputs] = magnitudes(upper - lower)[inputs]
+    if not seen.any():
+        seen[inputs[:1]] = sizes[inputs[:1]]
+    terms = model_terms(model, point, span)
+    found = typical_sizes(terms._replace(values=0 * terms.values), seen, seen + np.inf, seen * np.nan)
+    return np.where(found.guessed, sizes, found.values)
 
 
 def model_sizes(
@@ -170,7 +187,8 @@ def model_sizes(
     point : tuple of ndarray
         Its ``x, u, z`` and parameters, at the start or at rest.
     span : float
-        The time that is looked ahead; for a discrete model, the number of steps.
+        The time that is looked ahead; for a discrete model, the number of steps. Infinity stands
+        for the shortest of the states' own time constants.
     seen, bound, given : ndarray, optional
         As for `typical_sizes`. The point itself counts as seen.
     """

@@ -9,6 +9,7 @@ from procmpc._dompc.controller import (
     configure,
     declared_bounds,
     is_controller,
+    nlp_solver,
     set_input_bounds,
 )
 from procmpc._dompc.history import Mirror, Sample, record, restore, snapshot
@@ -38,6 +39,7 @@ __all__ = [
     "flat",
     "is_controller",
     "is_large",
+    "nlp_solver",
     "record",
     "refuse_integers",
     "restore",

@@ -112,6 +112,8 @@ class Label(NamedTuple):
     # Whether no failure may be blamed on it. None: an equation is firm, and an inequality is not.
     firm: bool | None = None
     dependent: bool = False  # Whether it is a part's own state, or an equation that decides one.
+    signal: int | None = None  # For a part's variable, the one of (x, u, z) that it is a value of.
+    sized: bool = False  # Whether `scale` is its typical size, and not merely its unit.
 
     @property
     def is_model(self) -> bool:
@@ -162,6 +164,10 @@ class Layout:
         nodes = leaf // branches**to_come
         return nodes, nodes[1:] % branches
 
+    def signals(self) -> Indices:
+        """Return for each variable its place among the model's ``(x, u, z)``; -1 for a slack."""
+        return numbered(self._mpc.n_opt_x, self.x, self.u, self.z)
+
     def links(self) -> Indices:
         """Return, for a controller without a tree, the rows that give each step's final state."""
         mpc, (steps, n_x) = self._mpc, self.x[1:, 0, 0].shape
@@ -195,6 +201,23 @@ class Layout:
         labels += added
         missing = mpc.n_opt_x + mpc.n_opt_lagr - len(labels)
         return labels + [Label(f"added constraint {i}") for i in range(missing)]
+
+
+def numbered(size: int, *tables: Indices) -> Indices:
+    """Number the columns of some tables of positions in turn, and give other positions -1."""
+    numbers, first = np.full(size, -1), 0
+    for table in tables:
+        numbers[table] = first + np.arange(table.shape[-1])
+        first += table.shape[-1]
+    return numbers
+
+
+def nlp_solver(optimizer: Any) -> tuple[Any, dict[str, Any]]:
+    """Return the solver of a controller or an estimator, with all its rows, and its options."""
+    options = dict(optimizer.settings.nlpsol_opts)
+    if options.pop("detect_simple_bounds", False):  # That has taken some rows out of do-mpc's.
+        return ca.nlpsol("S", "ipopt", optimizer.nlp, options), options
+    return optimizer.S, options
 
 
 def _consecutive(*shapes: tuple[int, ...]) -> list[Indices]:

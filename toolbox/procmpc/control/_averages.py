@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
@@ -11,6 +12,7 @@ import numpy as np
 from procmpc import _checks
 from procmpc._checks import Array, Mask
 from procmpc._dompc import Label
+from procmpc._scaling import magnitudes
 from procmpc.control._parts import Outlook, Part
 from procmpc.control._path import Path
 from procmpc.control._terms import Constraints, read_averages
@@ -33,7 +35,9 @@ class Average(Part):
     Parameters
     ----------
     words, limits
-        The model, and the names and sizes of its signals.
+        The model, and the names of its signals.
+    sizes : tuple
+        The typical sizes of those signals, and of the cost.
     index : int
         Which signal.
     target : tuple of float
@@ -54,6 +58,7 @@ class Average(Part):
         self,
         words: Vocabulary,
         limits: Constraints,
+        sizes: tuple[Array, float],
         index: int,
         target: tuple[float, float],
         window: int,
@@ -69,7 +74,8 @@ class Average(Part):
         if self._input is not None and rates is not None:
             self._last = target[0] - rates[1][place], target[1] - rates[0][place]
         self._function = words.function(limits.values[index])
-        self._name, self._scale = limits.names[index], float(limits.scale[index])
+        self._name, self._cost = limits.names[index], sizes[1]
+        self._scale = float(max(sizes[0][index], magnitudes(np.array(target)).max())) or 1.0
         self._target, self._window, self._horizon, self._dt = target, window, horizon, dt
         self._windows = math.ceil((horizon - 1) / window) + 1
         self._two_sided = bool(np.isfinite(target).all())
@@ -131,15 +137,16 @@ class Average(Part):
             path.add(label, used * excess - (1 - used) * self._scale, -np.inf, 0)
             return
         # Two inequalities would be dependent where the limits meet, so a variable spans the gap.
-        share = path.variables([label._replace(scale=1.0, firm=True)], -1, 1)
+        share = path.variables([label._replace(scale=1.0, firm=True, sized=True)], -1, 1)
         half = ca.if_else(used, ca.fmax(most - least, 0) / 2, self._scale)
         path.add(label, total - used * (least + most) / 2 - half * share, 0, 0)
-        path.add_cost((half < 1e-9 * self._scale) * share**2)
+        path.add_cost((half < 1e-9 * self._scale) * self._cost * share**2)  # An idle one stays put.
 
 
 def average_parts(
     words: Vocabulary,
     limits: Constraints,
+    sizes: Callable[[], tuple[Array, float]],
     averages: Any,
     window: Any,
     horizon: int,
@@ -151,9 +158,7 @@ def average_parts(
     targets = read_averages(words, limits, averages)
     if bool(targets) != (window is not None):
         raise ValueError("averages and window, the number of steps to average over, go together.")
-    return [
-        Average(
-            words, limits, i, target, _checks.count(window, "window"), horizon, dt, agile, rates
-        )
-        for i, target in targets.items()
-    ]
+    if not targets:
+        return []
+    rest, known = (_checks.count(window, "window"), horizon, dt, agile, rates), sizes()
+    return [Average(words, limits, known, i, target, *rest) for i, target in targets.items()]

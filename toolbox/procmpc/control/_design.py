@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
@@ -30,7 +31,6 @@ from procmpc.plants.plant import Plant
 
 # By default IPOPT heads for the middle of the feasible set, and so forgets where it started.
 _STAY_NEAR = {"ipopt.mu_init": 1e-4, "ipopt.bound_push": 1e-4, "ipopt.bound_frac": 1e-4}
-_LARGE = 1e3
 
 
 class Design:
@@ -68,7 +68,6 @@ class Design:
         self._read_limits()
         self._read_parameters()
         self._read_start()
-        self._scale_large_variables()
         self.terminal = self._terminal_part() if self._kind else None
         self.problem = self._build(self._parts())
         if given.adaptive_horizon is not False:
@@ -156,18 +155,15 @@ class Design:
         if given.x0 is not None:
             self.x0 = model.x.vector(given.x0, "x0", plant.x0 if plant else None)
 
-    def _scale_large_variables(self) -> None:
-        """Scale by its start what is large and has no scaling, or IPOPT may stop far too early."""
-        x = self._plant.x0 if self._plant and self.x0 is None else self.x0
-        x = np.zeros(len(self._words.dynamics.x)) if x is None else x
-        size = np.abs(np.concatenate([x, self.u0, self.z0]))
-        scale = self._limits.scale[: len(size)]
-        np.copyto(scale, size, where=(scale == 1) & (size > _LARGE))
+    def _given_at_start(self) -> Array:
+        """Return the model's parameters and then the set points, at time zero."""
+        return np.concatenate([self._parameters.at(0.0), self._setpoints.at(0.0)])
 
-    def _terminal_part(self) -> Any:
+    @cached_property
+    def _task(self) -> Task:
         given, words, limits = self._given, self._words, self._limits
         usual = self._plant.x0 if self._plant else limits.scale[: len(words.dynamics.x)]
-        task = Task(
+        return Task(
             words=words,
             tracking=self._tracking,
             stage=self._stage,
@@ -177,12 +173,17 @@ class Design:
             move_weights=self._effort,
             rates=self._rates,
             dt=self._dt,
+            horizon=self._horizon,
             degree=self._degree,
             elements=self._elements,
             guess=np.concatenate([usual if self.x0 is None else self.x0, self.u0, self.z0]),
         )
-        options, moves = given.terminal_options, len(self._moves)
-        return terminal_part(task, given.terminal, options, moves, open_loop=self._tree.open_loop)
+
+    def _terminal_part(self) -> Any:
+        given, moves, open_loop = self._given, len(self._moves), self._tree.open_loop
+        return terminal_part(
+            self._task, given.terminal, given.terminal_options, moves, open_loop=open_loop
+        )
 
     def _parts(self) -> list[Part]:
         given, words, limits, horizon = self._given, self._words, self._limits, self._horizon
@@ -195,10 +196,18 @@ class Design:
         if self._rates is not None:
             agile &= np.isinf(self._rates).all(axis=0)
         parts += average_parts(
-            words, limits, given.averages, given.window, horizon, self._dt, agile, self._rates
+            words,
+            limits,
+            lambda: self._task.typical_terms(self._given_at_start()),
+            given.averages,
+            given.window,
+            horizon,
+            self._dt,
+            agile,
+            self._rates,
         )
         if given.lyapunov is not None:
-            parts.append(LyapunovModes(words, given.lyapunov, given.lyapunov_share))
+            parts.append(LyapunovModes(words, limits, given.lyapunov, given.lyapunov_share))
         if given.minimum_time:  # It goes first, because the others use the lengths of its steps.
             flags = {"preview": bool(self._preview.any()), "open_loop": self._tree.open_loop}
             parts.insert(0, minimum_time_part(words, limits, parts, horizon, **flags))

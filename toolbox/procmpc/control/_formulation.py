@@ -144,7 +144,9 @@ class Formulation:
                 result = function(*point)
                 for row in applies.nonzero()[0].tolist():
                     i = chosen[row]
-                    named = label._replace(text=limits.names[i], scale=limits.scale[i])
+                    named = label._replace(
+                        text=limits.names[i], scale=limits.scale[i], sized=bool(limits.declared[i])
+                    )
                     value, low, high = result[row], limits.lower[i], limits.upper[i]
                     if np.isinf(limits.penalty[i]):
                         path.add(named, value, low, high)

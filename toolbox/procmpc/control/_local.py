@@ -15,6 +15,8 @@ from procmpc.control._task import Task, balancing
 from procmpc.control.steady import OperatingPoint
 from procmpc.errors import SolveError
 
+_NOTHING = 1e-12  # As a share of another weight on the same signal, or of the largest cost.
+
 
 class Step:
     """One sample as functions of ``(x, u)``, of the unknowns inside it, and of what is given.
@@ -96,7 +98,7 @@ class Local:
         self._response = -self._inverse @ residual[:, :m].toarray()
         whole = np.vstack([np.eye(m), self._response])
         self._slopes, self._signal_slopes = following @ whole, signals @ whole
-        self._size = task.typical(self._centre)
+        self._size = task.typical(np.append(self._centre, target.z), given)[:m]
         self.gradient = balancing(
             (cost @ whole)[0],
             self._slopes - np.eye(n, m),
@@ -107,13 +109,35 @@ class Local:
         curvature = step.curvature(*point, np.concatenate([inside, self.gradient])).sparse()
         self._hessian = whole.T @ (curvature @ whole) / 2
 
+    @cached_property
+    def _worth(self) -> Array:
+        """Return a weight on each state and input that depends on no unit, and on no offset.
+
+        One without a weight of its own is worth the cost that it leads to. One that leads to none
+        is worth the least of those that move it.
+        """
+        own, m = np.abs(np.diag(self._hessian)), len(self._centre)
+        held = np.vstack([self._slopes, np.eye(m)[self._n :]])
+        held /= max(np.abs(np.linalg.eigvals(held)).max(), 1.0)
+        response, moved = np.eye(m), np.zeros((m, m))
+        for _ in range(min(m, 10)):
+            response = held @ response
+            moved = np.maximum(moved, response**2)
+        worth = np.where(own > _NOTHING * (led := own @ moved), own, led)
+        largest = (worth * self._size**2).max() or 1.0
+        known = worth * self._size**2 > _NOTHING**2 * largest
+        with np.errstate(divide="ignore", over="ignore"):
+            least = (worth[known] / moved[:, known]).min(axis=1, initial=np.inf)
+        reached = least * self._size**2 < largest / _NOTHING
+        return np.where(known, worth, np.where(reached, least, largest / self._size**2))
+
     def regulator(self, carried: Mask, *, margin: float | None = None) -> Regulator:
         """Return the LQR. Its state also carries the previous values of some inputs.
 
         With a `margin`, its cost is raised so as to bound that of a nonlinear model from above.
         """
         floor = 1e-6 if margin is None else 1e-3
-        H, moves = _definite(self._hessian, self._size, floor), self._task.move_weights
+        H, moves = _definite(self._hessian, self._worth, floor), self._task.move_weights
         if margin is not None and (carried & (moves == 0)).any():
             # Were its moves free of charge, a rate-limited input would leave hardly any region.
             P, _, _, B, _ = self._riccati(H, 0 * moves, np.zeros_like(carried))
@@ -145,7 +169,15 @@ class Local:
         b, R, cross = B[:, self._free], H[np.ix_(free, free)], H[:k, free]
         K = np.zeros((n_u, k))
         try:
-            P = linalg.solve_discrete_are(A, b, H[:k, :k], R, s=cross)
+            unit = np.sqrt(self._worth)
+            x, u = np.append(unit[:n], unit[n:][carried]), unit[n:][self._free]
+            P = np.outer(x, x) * linalg.solve_discrete_are(
+                x[:, None] * A / x,
+                x[:, None] * b / u,
+                H[:k, :k] / np.outer(x, x),
+                R / np.outer(u, u),
+                s=cross / np.outer(x, u),
+            )
             K[self._free] = np.linalg.solve(R + b.T @ P @ b, b.T @ P @ A + cross.T)
             stable = np.abs(np.linalg.eigvals(A - B @ K)).max() < 1 - 1e-10
         except (linalg.LinAlgError, ValueError):
@@ -259,10 +291,8 @@ def _summed(loop: Array, weights: Array, like: Array) -> Array:
     return linalg.solve_discrete_lyapunov(loop.T * unit / unit[:, None], weights / both) * both
 
 
-def _definite(H: Array, size: Array, floor: float) -> Any:
+def _definite(H: Array, worth: Array, floor: float) -> Any:
     """Return weights that are positive in every direction, and unchanged if they already are."""
-    own = np.abs(np.diag(H)) * size**2
-    largest = own.max() or 1.0
-    unit = np.sqrt(np.where(own > 1e-12 * largest, own, largest)) / size
+    unit = np.sqrt(worth)
     values, vectors = np.linalg.eigh(H / np.outer(unit, unit))
     return (vectors * np.maximum(values, floor)) @ vectors.T * np.outer(unit, unit)

@@ -13,17 +13,19 @@ from procmpc._checks import Array
 from procmpc._dompc import Label
 from procmpc.control._parts import Outlook, Part
 from procmpc.control._path import Path
+from procmpc.control._terms import Constraints
 from procmpc.control._vocabulary import Vocabulary
 from procmpc.control.region import StabilityRegion
 
 # A state that rides the inner boundary is off it by the error of the collocation, to either side.
+# This is a share of the level.
 _BOUNDARY = 1.001
 
 
 class LyapunovModes(Part):
     """Inside the inner level set the plan stays inside it; outside, V falls as under the law."""
 
-    def __init__(self, words: Vocabulary, region: Any, share: Any) -> None:
+    def __init__(self, words: Vocabulary, limits: Constraints, region: Any, share: Any) -> None:
         if not isinstance(region, StabilityRegion):
             raise TypeError(
                 f"lyapunov must come from stability_region, not be a {type(region).__name__}."
@@ -36,7 +38,7 @@ class LyapunovModes(Part):
         if not np.isfinite(region.level):
             raise ValueError("This region has no boundary: give stability_region a level.")
         self._model, self._region, self._inner = model, region, share * region.level
-        self.n_variables, self._warned = len(model.z), False
+        self.n_variables, self._scale, self._warned = len(model.z), limits.scale, False
 
     def mode(self, x: Array) -> int:
         """Return 1 inside the inner level set, and otherwise 2."""
@@ -74,7 +76,11 @@ class LyapunovModes(Part):
         x, q = path.x0, ca.vertcat(tvp[: len(model.tvp), 0], p)
         law, under_law = region._law(x), z
         if len(model.z):
-            under_law = path.variables([Label(f"{name} under the law") for name in model.z.names])
+            labels = [
+                Label(f"{name} under the law", scale=self._scale[i], signal=i)
+                for i, name in enumerate(model.z.names, len(model.x + model.u))
+            ]
+            under_law = path.variables(labels)
             residual = model.residual(x, law, under_law, q)
             for i, name in enumerate(model.alg.names):
                 path.add(Label(f"the algebraic equation {name} under the law"), residual[i], 0, 0)

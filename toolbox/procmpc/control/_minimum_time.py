@@ -31,13 +31,16 @@ class MinimumTime(Part):
 
     def __init__(self, words: Vocabulary, limits: Constraints, *, open_loop: bool) -> None:
         ends = np.flatnonzero(limits.terminal)
-        excess = limits.values[ends.tolist(), 0] / ca.DM(limits.scale[ends])
+        excess, declared = limits.values[ends.tolist(), 0], ca.DM(limits.declared[ends] * 1.0)
+        size = declared * limits.scale[ends] + (1 - declared) * words.size(excess)
+        excess -= _TOLERANCE * size
         self._excess, self._model = words.function(excess), words.dynamics
         self._open_loop, self._chosen = open_loop, dict[int, Any]()
 
     def build(self, path: Path, values: Any, memory: Any) -> None:
         """Add the length of the later steps as a variable."""
-        self._dt, label = path.dt, Label("the length of the later steps", scale=path.dt, firm=True)
+        self._dt = path.dt
+        label = Label("the length of the later steps", scale=path.dt, firm=True, sized=True)
         (length,) = ca.vertsplit(path.variables([label], lower=0.0))
         shared = self._chosen.setdefault(0 if self._open_loop else path.scenarios[0], length)
         if shared is not length:
@@ -56,7 +59,7 @@ class MinimumTime(Part):
             return True
         model, own = self._model, len(self._model.tvp)
         points = ((x, u, model.algebraic(x, u, z, row), ca.DM(row[:own]), row[own:]) for row in q)
-        return all((self._excess(*point).full() <= _TOLERANCE).all() for point in points)
+        return all((self._excess(*point).full() <= 0).all() for point in points)
 
 
 def minimum_time_part(

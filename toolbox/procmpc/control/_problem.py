@@ -12,15 +12,17 @@ import casadi as ca
 import numpy as np
 
 from procmpc import _checks, _dompc
-from procmpc._checks import Array, Indices
+from procmpc._checks import Array, Indices, Mask
 from procmpc._compiled import Compiled
 from procmpc._dompc import Label, flat
+from procmpc._scaling import Sizes, model_sizes
 from procmpc._signals import Signals
 from procmpc.control.plan import Plan
 from procmpc.errors import SolveError
-from procmpc.plants._dynamics import dynamics_of
+from procmpc.plants._dynamics import Dynamics, dynamics_of
 from procmpc.sensitivity._diagnosis import Diagnosis
 from procmpc.sensitivity._newton import Iterate
+from procmpc.sensitivity._sizing import Groups
 from procmpc.sensitivity._solver import Failure, Solver
 
 
@@ -91,8 +93,52 @@ class Problem:
         more = np.array([i for i, label in self._renamed.items() if label.dependent], np.intp)
         first = mpc.n_opt_lagr - len(self._added)
         rows = first + np.flatnonzero([label.dependent for label in self._added])
-        options = mpc.settings.nlpsol_opts
-        return Solver(mpc.S, *_dompc.bounds(mpc), options, np.append(dependent, more), rows)
+        (ipopt, options), dependent = _dompc.nlp_solver(mpc), np.append(dependent, more)
+        return Solver(ipopt, *_dompc.bounds(mpc), options, self._groups(), dependent, rows)
+
+    def _groups(self) -> Groups:
+        """Group the variables by signal, and the slacks and those of the parts by name."""
+        index, model, names = self.layout.signals(), self.model, dict[tuple[str, bool], int]()
+        scaling = np.zeros(len(model.x + model.u + model.z))
+        scaling[index[index >= 0]] = self.scale[index >= 0]
+        for i in np.flatnonzero(index < 0).tolist():
+            label = self._labels[i]
+            key = label.text, label.sized
+            own = label.signal is None
+            index[i] = len(scaling) + names.setdefault(key, len(names)) if own else label.signal
+        settled = np.append(self._declared(scaling), [sized for _, sized in names]).astype(bool)
+        number = np.arange(len(settled))
+        return Groups(
+            index,
+            np.where(settled, 1.0, np.nan),
+            tracked=number < len(model.x),
+            auxiliary=(number >= len(scaling)) & ~settled,
+            scaled_rows=np.array([label.sized for label in self._labels[len(index) :]]),
+            from_model=partial(self._model_sizes, scaling),
+        )
+
+    def _declared(self, scaling: Array) -> Mask:
+        """Tell which of ``(x, u, z)`` the user has scaled."""
+        return scaling != 1
+
+    @property
+    def dynamics(self) -> Dynamics:
+        """The user's own model."""
+        return self.model
+
+    def known_at(self, p: Array, step: int = 0) -> Array:
+        """Return that model's parameters at a step of the nominal scenario."""
+        varying = self.layout.tvp[step, : len(self.dynamics.tvp)]
+        return np.concatenate([p[varying], p[self.layout.p[0]]])
+
+    def _model_sizes(self, scaling: Array, w: Array, p: Array, *evidence: Array) -> Sizes:
+        layout, model = self.layout, self.dynamics
+        z = (w * self.scale)[layout.z[0, 0, 0]]
+        point = p[layout.x0], p[layout.u_prev], z, self.known_at(p)
+        seen, bound, given = (each[: len(scaling)] * np.abs(scaling) for each in evidence)
+        span = len(layout.u) * (1 if model.discrete else self.dt)
+        sizes, guessed = model_sizes(model, point, span, seen=seen, bound=bound, given=given)
+        return Sizes(sizes / np.abs(scaling), guessed)
 
     def refresh(self) -> None:
         """Take over any change that the user has made to the do-mpc controller's bounds."""
@@ -223,11 +269,9 @@ class Problem:
     @cached_property
     def _input_bounds(self) -> tuple[Array, Array]:
         # Scaling a bound and scaling it back can move it outwards by one unit in the last place.
-        declared = _dompc.declared_bounds(self.mpc, "u")
-        lower, upper = (
-            np.clip(side[self.move] * self.scale[self.move], *declared)
-            for side in self.solver.bounds
-        )
+        sides = np.array(self.solver.bounds)[:, self.move] * self.scale[self.move]
+        declared = np.array(_dompc.declared_bounds(self.mpc, "u"))
+        lower, upper = np.where(np.isclose(sides, declared, rtol=1e-14, atol=0), declared, sides)
         return lower, upper
 
     def first_input(self, solution: Iterate, p: Array) -> Array:
@@ -288,7 +332,7 @@ class Problem:
                 raise  # With convex constraints, no other guess can do better.
             for inputs in (None, np.tile(p[self.layout.u_prev], (len(self.layout.u), 1))):
                 other = self.restart(guess, p, inputs)
-                if not np.allclose(other.x, guess.x):
+                if not np.allclose(other.x, guess.x, atol=0):
                     with contextlib.suppress(Failure):
                         return solve(other)
             raise
@@ -340,7 +384,7 @@ class Problem:
 
     @cached_property
     def _costs(self) -> tuple[Compiled, Compiled]:
-        oracle, stage = self.mpc.S.oracle(), self.stage_cost
+        oracle, stage = self.solver.derivatives.oracle, self.stage_cost
         whole, part = oracle.mx_in(), stage.mx_in()
         return (
             Compiled(whole, ca.densify(oracle(*whole)[0]), expand=False),

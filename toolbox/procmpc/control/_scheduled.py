@@ -22,6 +22,7 @@ from procmpc.control._selection import Selection
 from procmpc.control._terms import Constraints, read_fixed
 from procmpc.control._vocabulary import Vocabulary
 from procmpc.control.plan import Plan
+from procmpc.plants._dynamics import Dynamics
 from procmpc.sensitivity._newton import Iterate
 
 
@@ -101,6 +102,14 @@ class ScheduledProblem(Problem):
 
         self.mpc.tvp_fun = reader(self.mpc.tvp_fun(0), self.layout.tvp)
         self.mpc.p_fun = reader(self.mpc.p_fun(0), self.layout.p)
+
+    @property
+    def dynamics(self) -> Dynamics:
+        """The user's own model, without the parameters of the parts."""
+        return self.words.dynamics
+
+    def _declared(self, scaling: Array) -> Mask:
+        return self.limits.declared[: len(scaling)]
 
     def outlook(self, time: float) -> Array:
         """Return the time-varying parameters over the horizon, then the constant ones."""

@@ -20,6 +20,7 @@ from procmpc._compiled import triplet
 from procmpc.control._terms import Constraints
 from procmpc.control._vocabulary import Vocabulary
 from procmpc.sensitivity._newton import Iterate
+from procmpc.sensitivity._scaled import Scaled
 
 if TYPE_CHECKING:
     from procmpc.control._problem import Problem
@@ -131,17 +132,21 @@ class Selection:
         A constraint matters most in the earliest step in which it is at risk, because later inputs
         will be chosen again, and there at the point where it can come out worst.
         """
-        limits, labels = problem.solver._limits_at(solution, p), problem._labels
-        values, response = self._response(problem, solution, p)
+        scaled = solution.scaled
+        assert scaled is not None
+        limits, labels = problem.solver.limits(scaled, p), problem._labels
+        values, response = self._response(problem, scaled, solution.x / scaled.variables, p)
         slopes = limits.sign[:, None] * response[limits.index]
         margin = np.maximum(limits.sign * (limits.bound - values[limits.index]), 0.0)
-        spread, points = np.abs(slopes).sum(axis=1), []
+        spread, points, units = np.abs(slopes).sum(axis=1), [], dict[str, float]()
         for row in np.flatnonzero(spread > 1e-8 * limits.unit).tolist():
             label = labels[limits.index[row]]
             if label.text in self._names and not label.scenario and label.step is not None:
                 step = max(label.step - (label.point < 0), 0)
                 when = step if spread[row] >= _NEAR * margin[row] else np.inf
-                points.append((when, margin[row] - spread[row], row, label.text))
+                size = scaled.scaling.sizes[limits.index[row]]
+                unit = units.setdefault(label.text, size)  # One for all the points of a limit.
+                points.append((when, (margin[row] - spread[row]) * size / unit, row, label.text))
         first, further = dict[tuple[str, float], Array](), []
         for when, _, row, name in sorted(points):
             if (name, limits.sign[row]) not in first:
@@ -150,17 +155,17 @@ class Selection:
                 further.append(slopes[row])
         return list(first.values()), further
 
-    def _response(self, problem: Problem, solution: Iterate, p: Array) -> tuple[Array, Array]:
-        """Return ``(x, g)``, and how its nominal scenario moves with the inputs held."""
-        derivatives, layout = problem.solver.derivatives, problem.layout
-        n, point = derivatives.n, derivatives.at(solution.x, solution.lam, p)
+    def _response(
+        self, problem: Problem, derivatives: Scaled, w: Array, p: Array
+    ) -> tuple[Array, Array]:
+        """Return the scaled ``(x, g)``, and how its nominal scenario moves with the inputs held."""
+        layout, lam = problem.layout, np.zeros(derivatives.m)
+        n, point = derivatives.n, derivatives.at(w, lam, p)
         g, direct = point.residual[n:], []
         for place, width in zip(layout.p[0, self.columns], self._high - self._low, strict=True):
             moved = p.copy()
             moved[place] += _STEP * width
-            direct.append(
-                derivatives.equations(derivatives.glance(solution.x, solution.lam, moved))
-            )
+            direct.append(derivatives.equations(derivatives.glance(w, lam, moved)))
         change = (np.array(direct)[:, n:] - g).T / (2 * _STEP)
 
         jacobian = derivatives.jacobian(point)
@@ -170,4 +175,4 @@ class Selection:
         states = states[~derivatives.unused[states]]
         dx = np.zeros((n, len(self.columns)))
         dx[states] = -splu(sparse.csc_array(jacobian[rows][:, states])).solve(change[rows])
-        return np.concatenate([solution.x, g]), np.vstack([dx, change + jacobian @ dx])
+        return np.concatenate([w, g]), np.vstack([dx, change + jacobian @ dx])

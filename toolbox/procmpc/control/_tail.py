@@ -59,6 +59,7 @@ class Tail(Aimed):
             target=(self._n, 1),
             given=(n_given, 1),
             free=(n_u, 1),
+            idle=(n_u, 1),
             gamma=(1, 1),
             rest=(1, 1),
             gradient=(n_x, 1),
@@ -87,10 +88,11 @@ class Tail(Aimed):
 
         point = np.concatenate([target.x, target.u, target.z])
         cost, laws, signals = (each.full() for each in self._derivatives(point, given))
-        size = task.typical(point)
+        size = task.typical(point, given)
         rotation = balancing(cost[0], laws, signals[task.binding(target)], size)[:n_x]
         z = slice(n_x + n_u, None)
         A = laws[:n_x, :n_x] - laws[:n_x, z] @ np.linalg.solve(laws[n_x:, z], laws[n_x:, :n_x])
+        A = A * size[:n_x] / size[:n_x, None]
         _, basis, count = linalg.schur(A.T, sort=lambda real, _: real > -0.01 * gamma)
         if count > self._modes:
             raise SolveError(
@@ -98,13 +100,14 @@ class Tail(Aimed):
                 f"element has only {self._modes} input values. Raise terminal_options['points'].",
                 "Too_Few_Points",
             )
-        modes, unstable = basis[:, :count], np.zeros((self._modes, n_x))
+        modes, unstable = basis[:, :count] / size[:n_x, None], np.zeros((self._modes, n_x))
         spread = modes.T @ np.linalg.inv(regulator.P)[:n_x, :n_x] @ modes
         unstable[:count] = np.linalg.solve(np.linalg.cholesky(spread), modes.T)
         values = {"target": point, "given": given, "free": bounds[0] < bounds[1], "gamma": gamma}
         values |= {"rest": target.cost, "gradient": local.gradient, "rotation": rotation}
         conditions = self.describe(target, gradient=local.gradient, gamma=gamma)
-        return conditions, values | {"unstable": unstable}
+        idle = task.strength(point, given, size) / size[n_x : n_x + n_u] ** 2
+        return conditions, values | {"unstable": unstable, "idle": idle}
 
     def guess(self, x: Array, u: Array, z: Array, values: Array) -> Array:
         """Let every signal decay to the target."""
@@ -125,9 +128,10 @@ class Tail(Aimed):
         lower = np.tile(np.where(hard, limits.lower[: self._n], -np.inf), points)
         upper = np.tile(np.where(hard, limits.upper[: self._n], np.inf), points)
         n_x, n_u, _, _ = self.task.sizes
+        own = [each._replace(signal=i % self._n) for i, each in enumerate(labels(range(self._n)))]
         own = [
             label if n_x <= i % self._n < n_x + n_u else label._replace(dependent=True, firm=False)
-            for i, label in enumerate(labels(range(self._n)))
+            for i, label in enumerate(own)
         ]
         signals = path.variables(own, lower, upper)
         slacks = path.variables(labels(self._soft, "the slack of "), 0.0)
@@ -163,7 +167,7 @@ class Tail(Aimed):
             x, wish, z = ca.vertsplit(signals[:, j], edges)
             # A fixed input is the target's, and its idle variable is drawn there too.
             u = u_s + aim["free"] * (wish - u_s)
-            path.add_cost(ca.sumsqr((wish - u) / task.limits.scale[n_x : n_x + n_u]))
+            path.add_cost(ca.dot(aim["idle"], (wish - u) ** 2))
             rhs, algebraic, summed, integrated, limited = task.at(x, u, z, aim["given"])
             stretch = 1 / (aim["gamma"] * (1 - tau**2))
             for i, name in enumerate(model.x.names):

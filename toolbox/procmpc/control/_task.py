@@ -11,12 +11,14 @@ import casadi as ca
 import numpy as np
 
 from procmpc._checks import Array, Indices
+from procmpc._scaling import magnitudes
 from procmpc.control import _terms
 from procmpc.control._vocabulary import Vocabulary
 from procmpc.control.steady import OperatingPoint, SteadyProblem
 from procmpc.errors import SolveError
 
 _PULL = 1e-6  # Towards the guess, beside the cost. It decides among steady states of equal cost.
+_OF_STATES = 1e-3  # Their share of that pull. The inputs decide, wherever they have a say.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,6 +49,7 @@ class Task:
     move_weights: Array
     rates: tuple[Array, Array] | None
     dt: float
+    horizon: int
     degree: int
     elements: int
     guess: Array
@@ -88,9 +91,34 @@ class Task:
             [ca.densify(result) for result in (*results, self.limits.values)],
         )
 
-    def typical(self, point: Array) -> Array:
-        """Return the typical sizes of the leading entries of ``(x, u, z)`` near a point."""
-        return np.maximum(self.limits.scale[: len(point)], np.abs(point))
+    def typical(self, point: Array, given: Array) -> Array:
+        """Return the typical sizes of ``(x, u, z)`` near a point."""
+        model, (n_x, n_u, _, _) = self.words.dynamics, self.sizes
+        at = *np.split(point, [n_x, n_x + n_u]), given[: len(model.parameters)]
+        sizes = self.limits.sizes(model, at, self.horizon * (1 if model.discrete else self.dt))
+        return np.maximum(sizes, np.abs(point))
+
+    @cached_property
+    def _cost_derivatives(self) -> Any:
+        x, u, z, tvp, p = self.words.symbols
+        (setpoints, summed, integrated), own = self._costs, ca.vertcat(x, u, z)
+        hessian, gradient = ca.hessian(summed + integrated, own)
+        arguments = [own, ca.vertcat(tvp, p, setpoints)]
+        return ca.Function("size", arguments, [gradient, ca.diag(hessian)])
+
+    def strength(self, point: Array, given: Array, size: Array) -> float:
+        """Return by how much a sample's cost can change when one variable moves by its size."""
+        slope, curvature = (magnitudes(d.full().ravel()) for d in self._cost_derivatives(point, given))
+        return float((slope * size + curvature * size**2).max()) or 1.0
+
+    def typical_terms(self, given: Array) -> tuple[Array, float]:
+        """Return the typical sizes of the signals of `limits`, and of the cost, near the guess."""
+        size, (x, u, z, tvp, p) = self.typical(self.guess, given), self.words.symbols
+        terms = self.words.size(self.limits.values, size)
+        function = ca.Function("sizes", [ca.vertcat(x, u, z), ca.vertcat(tvp, p)], [terms])
+        found = magnitudes(function(self.guess, given[: function.numel_in(1)]).full().ravel())
+        signals = np.where(self.limits.declared, self.limits.scale, found)
+        return signals, self.strength(self.guess, given, size)
 
     def bounds(self, input_bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         """Return all the limits, soft or not, with the inputs' present hard bounds."""
@@ -108,37 +136,33 @@ class Task:
         return lower, upper
 
     @cached_property
-    def _steady(self) -> tuple[SteadyProblem, Any]:
-        """Return the steady-state problem, and the slopes and curvatures of its cost."""
-        x, u, z, tvp, p = self.words.symbols
+    def _steady(self) -> SteadyProblem:
+        x, u, z, _, _ = self.words.symbols
         setpoints, summed, integrated = self._costs
         own, cost = ca.vertcat(x, u, z), summed + integrated
         near, pull = (type(x).sym(name, own.numel()) for name in ("near", "pull"))
         lower, upper = self._at_rest(self.limits.lower, self.limits.upper)
-        problem = SteadyProblem(
+        return SteadyProblem(
             self.words,
             cost + ca.dot(pull, (own - near) ** 2),
             replace(self.limits, lower=lower, upper=upper),
             ca.vertcat(setpoints, near, pull),
         )
-        hessian, gradient = ca.hessian(cost, own)
-        arguments = [own, ca.vertcat(tvp, p, setpoints)]
-        return problem, ca.Function("size", arguments, [gradient, ca.diag(hessian)])
 
     def target(self, given: Array, input_bounds: tuple[Array, Array]) -> OperatingPoint:
         """Return the cheapest steady state; of several, one near the guess."""
-        model, (problem, derivatives) = self.words.dynamics, self._steady
+        model, problem = self.words.dynamics, self._steady
         own, near = model.x + model.u + model.z, self.guess.copy()
         setpoints = given[len(model.parameters) :]
         for name, value in zip(self.tracking.signals.names, setpoints, strict=True):
             if name in own:
                 near[own.where[name]] = value
-        size = self.typical(near)
-        slope, curvature = (np.abs(d.full().ravel()) for d in derivatives(near, given))
-        strength = np.nan_to_num(slope * size + curvature * size**2, posinf=0.0).max() or 1.0
-        pull = _PULL * strength / size**2
         inputs = slice(len(model.x), len(model.x) + len(model.u))
         lower, upper = (side[inputs] for side in self._at_rest(*self.bounds(input_bounds)))
+        size = self.typical(near, given)
+        unit, span = size / np.sqrt(_OF_STATES), magnitudes(upper - lower)
+        unit[inputs] = np.where((span > 0) & (span < 2 * size[inputs]), span, size[inputs])
+        pull = _PULL * self.strength(near, given, size) / unit**2
         for _ in range(8):  # Pulling towards the last answer takes the pull's bias away.
             try:
                 point = problem.solve(np.concatenate([given, near, pull]), near, (lower, upper))

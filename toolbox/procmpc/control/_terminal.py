@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import casadi as ca
@@ -29,7 +30,14 @@ class Equality(Aimed):
     def __init__(self, task: Task, options: Any, moves: int, *, open_loop: bool) -> None:
         super().__init__(task, "equality", options)
         n_x, n_u, _, _ = task.sizes
-        self._price, self._open_loop = self.option("soft"), open_loop
+
+        def prices(given: Any, what: str) -> Array:
+            if isinstance(given, Mapping):
+                states = task.words.dynamics.x
+                return _checks.nonnegative(states.vector(given, what), states.names, what, or_zero=False)
+            return _checks.positive(given, what) / task.limits.scale[:n_x]
+
+        self._price, self._open_loop = self.option("soft", prices), open_loop
         if self._price is None and moves * n_u < n_x:
             raise ValueError(
                 f"terminal='equality' fixes {n_x} states with only {moves * n_u} input values. "
@@ -53,7 +61,7 @@ class Equality(Aimed):
         if self._price is not None:
             slacks = [Label(f"the slack of {label.text}", scale=label.scale) for label in labels]
             above, below = ca.vertsplit(path.variables(slacks * 2, 0.0), len(labels))
-            path.add_cost(self._price * ca.sum1((above + below) / scale[: len(labels)]))
+            path.add_cost(ca.dot(ca.DM(self._price), above + below))
             gap += below - above
         elif self._open_loop and path.leaf:
             return  # One sequence of inputs cannot take every scenario to the same point.

@@ -12,6 +12,7 @@ import numpy as np
 
 from procmpc import _checks
 from procmpc._checks import Array, Indices, Mask
+from procmpc._scaling import model_sizes, reach
 from procmpc._signals import Signals
 from procmpc.control._vocabulary import Vocabulary
 
@@ -57,7 +58,9 @@ class Constraints:
     penalty : ndarray
         The price of a unit of violation; infinite where the limit is hard.
     scale : ndarray
-        The typical size of each.
+        The user's scaling of each, or else 1.
+    declared : ndarray of bool
+        Which the user has scaled.
     terminal : ndarray of bool
         Which hold at the end of the horizon only.
     """
@@ -68,7 +71,14 @@ class Constraints:
     upper: Array
     penalty: Array
     scale: Array
+    declared: Mask
     terminal: Mask
+
+    def sizes(self, model: Any, point: tuple[Array, ...], span: float) -> Array:
+        """Return the typical sizes of ``(x, u, z)`` near a point, as `model_sizes` does."""
+        own = slice(sum(map(len, point[:3])))
+        given, bound = np.where(self.declared, self.scale, np.nan), reach(self.lower, self.upper)
+        return model_sizes(model, point, span, bound=bound[own], given=given[own]).values
 
 
 def read_constraints(
@@ -106,13 +116,15 @@ def read_constraints(
         if not (np.isfinite(lower[where]) | np.isfinite(upper[where])).any():
             raise ValueError(f"soft names {name!r}, which has no bound to soften.")
         penalty[where] = _checks.nonnegative(price, names, "soft", or_zero=False)
+    scale = signals.spread(scaling, "scaling", 1.0, or_zero=False)
     return Constraints(
         signals.names,
         ca.vertcat(*values),
         lower,
         upper,
         penalty,
-        signals.spread(scaling, "scaling", 1.0, or_zero=False),
+        scale,
+        signals.spread(scaling, "scaling", 0.0) > 0,
         np.arange(len(signals)) >= along,
     )
 

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from procmpc import _checks, _dompc
-from procmpc._checks import Mask
+from procmpc._checks import Array, Mask
 from procmpc._compiled import triplet
 from procmpc.plants._dynamics import dynamics_of
 
@@ -58,6 +58,15 @@ class Vocabulary:
         """Return an expression as a function of ``x, u, z, tvp, p``; further tvp are ignored."""
         inner, own = ca.Function("term", self.symbols, [expression]), self.model.n_tvp
         return lambda x, u, z, tvp, p: inner(x, u, z, tvp[:own, 0], p)
+
+    def size(self, expression: Any, sizes: Array | None = None) -> Any:
+        """Return the size of each entry's terms, as an expression.
+
+        `sizes` are those of ``(x, u, z)``; the default is their values.
+        """
+        own = ca.vertcat(*self.symbols[:3])
+        terms = ca.fabs(ca.jacobian(expression, own)) @ (ca.fabs(own) if sizes is None else sizes)
+        return ca.densify(terms + ca.fabs(expression))
 
     def depends(self, expression: Any, on: Any) -> Mask:
         """Tell for each entry of an expression whether it uses some symbols."""

@@ -133,6 +133,9 @@ def value_decrease(
         raise ValueError("The run has no plans: call simulate with keep_plans=True.")
     measure = value or (lambda plan: plan.cost)
     values = np.array([np.nan if plan is None else float(measure(plan)) for plan in run.plans])
-    # The floor is for a run that starts at its set point, where all the values are rounding.
-    largest = np.abs(values[np.isfinite(values)]).max(initial=1e-9)
+    largest = np.abs(values[np.isfinite(values)]).max(initial=0.0)
+    sizes = np.abs(run.x).max(axis=0)
+    # In a run that rests at its set point, the values are themselves rounding.
+    if (np.ptp(run.x, axis=0) <= 1e-10 * sizes + 1e-15 * sizes.max()).all():
+        tolerance = max(tolerance, 2.0 * (largest < 1e-16))
     return ValueDecrease(run.t[:-1], values, run.stage_cost[:-1], tolerance * float(largest))

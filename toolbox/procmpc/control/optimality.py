@@ -125,12 +125,13 @@ def optimality(controller: NMPC) -> Optimality:
     if controller._solved is None:
         raise RuntimeError("There is no solution: the last step did not solve, or none was made.")
     problem, (_, solution, p) = controller._problem, controller._solved
-    derivatives, names, labels = problem.solver.derivatives, problem.diagnosis, problem._labels
-    n, limits = derivatives.n, problem.solver._limits_at(solution, p)
-    point = derivatives.at(solution.x, solution.lam, p)
+    derivatives, names, labels = solution.scaled, problem.diagnosis, problem._labels
+    assert derivatives is not None
+    n, limits = derivatives.n, problem.solver.limits(derivatives, p)
+    point = derivatives.at(solution.x / derivatives.variables, solution.lam / derivatives.multipliers, p)
 
-    values = np.concatenate([solution.x, point.residual[n:]])
-    forces = np.concatenate([-derivatives.equations(point)[:n], solution.lam])
+    values = np.concatenate([point.x, point.residual[n:]])
+    forces = np.concatenate([-derivatives.equations(point)[:n], point.lam])
     slack = limits.sign * (limits.bound - values[limits.index]) / limits.unit
     active = limits.guess_active(values, forces) | (slack < _TOUCHING)
     index, sign = limits.index[active], limits.sign[active]
@@ -152,7 +153,8 @@ def optimality(controller: NMPC) -> Optimality:
     called |= {i: names.bound_name(i, side) for i, side in zip(index, sign, strict=True)}
     culprits = np.concatenate([equal, index])[tied].tolist()
     culprits = [i for i in culprits if not labels[i].is_model] or culprits
-    prices = dict(zip(index.tolist(), (force * strong / names.scale[index]).tolist(), strict=True))
+    units = derivatives.scaling.cost / (derivatives.scaling.sizes * names.scale)[index]
+    prices = dict(zip(index.tolist(), (force * strong * units).tolist(), strict=True))
     multipliers = defaultdict[str, float](float)
     for i in (i for i in index if not labels[i].text.startswith("the slack of")):
         multipliers[called[i]] += prices[i]  # The points inside one step share a name.

@@ -132,7 +132,8 @@ def stability_region(
     n, m = len(x_s), len(x_s) + len(u_s)
     A, B = plant.linearise(x_s, u_s)
     drift = np.abs(plant.rhs(x_s, u_s) - model.discrete * x_s)
-    drift /= np.abs(np.hstack([A, B])) @ (np.abs([*x_s, *u_s]) + limits.scale[:m]) + 1e-300
+    size = limits.sizes(model, plant._point(x_s, u_s), np.inf)[:m]
+    drift /= np.abs(np.hstack([A, B])) @ (np.abs([*x_s, *u_s]) + size) + 1e-300
     if drift.max() > 1e-6:
         raise ValueError(
             f"This is not a steady state: {model.x.names[drift.argmax()]} is changing. Take x and "
@@ -145,7 +146,7 @@ def stability_region(
         )
         diagonal = _checks.nonnegative(diagonal, both.names, "weights", or_zero=False)
         B = B * (limits.lower < limits.upper)[n:m]
-        P, K = _lqr(A, B, np.diag(diagonal[:n]), np.diag(diagonal[n:]), discrete=model.discrete)
+        P, K = _lqr(A, B, diagonal, size, discrete=model.discrete)
         function = ca.bilin(P, state - x_s, state - x_s) if function is None else function
         law = u_s - ca.DM(K) @ (state - x_s) if law is None else law
     function = words.cost(function, "function")
@@ -157,9 +158,7 @@ def stability_region(
 
     V = ca.Function("V", [state], [function])
     P = ca.Function("P", [state], [ca.hessian(function, state)[0] / 2])(x_s).full()
-    if not (
-        abs(float(V(x_s))) < 1e-9 * (1 + np.abs(x_s) @ np.abs(P) @ np.abs(x_s)) and _positive(P)
-    ):
+    if not (abs(float(V(x_s))) < 1e-9 * (size[:n] @ np.abs(P) @ size[:n]) and _positive(P)):
         raise ValueError("function must be zero at the steady state, and curve upwards from it.")
     rhs = type(state).sym("rhs", n)
     change = V(rhs) - function if model.discrete else ca.jtimes(function, state, rhs)
@@ -177,7 +176,7 @@ def stability_region(
         _change=ca.Function("change", [state, rhs], [change]),
         _input_bounds=(limits.lower[n:m], limits.upper[n:m]),
     )
-    found = _sampled_level(plant, region, limits, _checks.count(rays, "rays"), seed)
+    found = _sampled_level(plant, region, limits, size[:n], _checks.count(rays, "rays"), seed)
     if found == 0:
         raise ValueError(
             "There is no region: however near the steady state, V fails to fall under the law or "
@@ -188,8 +187,15 @@ def stability_region(
     return replace(region, level=found if level is None else float(level))
 
 
-def _lqr(A: Array, B: Array, Q: Array, R: Array, *, discrete: bool) -> tuple[Array, Array]:
+def _lqr(
+    A: Array, B: Array, weights: Array, size: Array, *, discrete: bool
+) -> tuple[Array, Array]:
     """Return the cost matrix P and the gain K of the regulator ``u = -K x``."""
+    (x, u), scaled = np.split(size, [len(A)]), weights * size**2
+    Q, R = map(np.diag, np.split(scaled / scaled.max(), [len(A)]))
+    A, B = A * x / x[:, None], B * u / x[:, None]
+    rate = 1.0 if discrete else np.abs(np.hstack([A, B])).max() or 1.0
+    A, B = A / rate, B / rate
     try:
         P = (linalg.solve_discrete_are if discrete else linalg.solve_continuous_are)(A, B, Q, R)
     except (linalg.LinAlgError, ValueError):
@@ -197,9 +203,8 @@ def _lqr(A: Array, B: Array, Q: Array, R: Array, *, discrete: bool) -> tuple[Arr
             "The linearised model cannot be stabilised: it has an unstable or integrating mode "
             "that no input reaches."
         ) from None
-    if discrete:
-        return P, np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-    return P, np.linalg.solve(R, B.T @ P)
+    K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A) if discrete else np.linalg.solve(R, B.T @ P)
+    return P * scaled.max() / rate / np.outer(x, x), u[:, None] * K / x
 
 
 def _positive(matrix: Array) -> bool:
@@ -212,7 +217,7 @@ def _rows(function: Any, *tables: Array) -> Array:
 
 
 def _sampled_level(
-    plant: Plant, region: StabilityRegion, limits: _terms.Constraints, rays: int, seed: int
+    plant: Plant, region: StabilityRegion, limits: _terms.Constraints, size: Array, rays: int, seed: int
 ) -> float:
     model = plant._dynamics
     _, _, z_s, q = plant._point(region.x, region.u)
@@ -228,7 +233,6 @@ def _sampled_level(
         return within & (_rows(region._change, x, _rows(model.rhs, *point))[:, 0] < 0)
 
     axes = np.linalg.inv(np.linalg.cholesky(region.P)).T
-    size = np.maximum(limits.scale[: len(axes)], np.abs(region.x))
     axes /= (np.linalg.norm(axes, axis=1) / size).max()
 
     def search(zoom: float) -> float:
@@ -241,6 +245,6 @@ def _sampled_level(
             seed=seed,
         )
 
-    # The walk covers seven decades, and in the model's units the boundary may lie outside them.
+    # The walk covers seven decades, and the boundary may lie outside them.
     found = search(1)
     return search(1e-6) if found == 0 else search(1e6) if np.isinf(found) else found

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -14,10 +15,13 @@ from procmpc import _checks, _dompc, _html
 from procmpc._checks import Array
 from procmpc._compiled import QUIET_IPOPT
 from procmpc._records import Frozen
+from procmpc._scaling import Sizes, model_sizes
 from procmpc.control import _terms
 from procmpc.control._vocabulary import Vocabulary
 from procmpc.plants.plant import Plant
 from procmpc.sensitivity._diagnosis import Diagnosis
+from procmpc.sensitivity._newton import Iterate
+from procmpc.sensitivity._sizing import Groups
 from procmpc.sensitivity._solver import Failure, Solver
 
 if TYPE_CHECKING:
@@ -106,10 +110,42 @@ class SteadyProblem:
         self._limited = np.concatenate([np.arange(n), self._rows])
         names = [*limits.names[:n], *laws, *(limits.names[i] for i in self._rows)]
         self._scale = np.insert(limits.scale[self._limited], n, np.ones(len(laws)))
-        self._solver = Solver(ipopt, *self._bounds(limits.lower, limits.upper), QUIET_IPOPT)
+        states = np.arange(n) < len(model.x)
+        groups = Groups(
+            np.arange(n),
+            np.where(limits.declared[:n], 1.0, np.nan),
+            tracked=states,
+            auxiliary=np.zeros(n, dtype=bool),
+            scaled_rows=np.append(np.zeros(len(laws), dtype=bool), limits.declared[self._rows]),
+            from_model=self._model_sizes,
+        )
+        self._solver = Solver(ipopt, *self._bounds(limits.lower, limits.upper), QUIET_IPOPT, groups)
         firm, wished = np.zeros((2, len(names)), dtype=bool)
         firm[len(model.x) : len(model.x) + len(model.u)] = wished[n + len(laws) :] = True
         self._diagnosis = Diagnosis(self._solver, names.__getitem__, self._scale, firm, "", wished)
+
+    def _point(self, own: Array, given: Array) -> tuple[Array, ...]:
+        model = self._model
+        edges = np.cumsum([len(model.x), len(model.u)])
+        return *np.split(own, edges), given[: len(model.parameters)]
+
+    def _model_sizes(self, w: Array, p: Array, *evidence: Array) -> Sizes:
+        scale = self._scale[: self._n]
+        seen, bound, given = (each * scale for each in evidence)
+        point = self._point(w * scale, p)
+        sizes, guessed = model_sizes(self._model, point, np.inf, seen=seen, bound=bound, given=given)
+        return Sizes(sizes / scale, guessed)
+
+    def _solve(self, given: Array, guess: Array) -> Iterate:
+        """Solve from a guess and, if that fails, from the sizes that the equations suggest."""
+        solver, scale = self._solver, self._scale[: self._n]
+        try:
+            return solver.solve(given, solver.cold(guess / scale))
+        except Failure as failure:
+            other = self._limits.sizes(self._model, self._point(0 * guess, given), np.inf)
+            with contextlib.suppress(Failure):
+                return solver.solve(given, solver.cold(other / scale))
+            raise self._diagnosis.error(failure) from None
 
     def _bounds(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         sides = np.zeros((2, len(self._scale)))
@@ -124,15 +160,16 @@ class SteadyProblem:
             lower, upper = limits.lower.copy(), limits.upper.copy()
             lower[slice(*edges)], upper[slice(*edges)] = input_bounds
             solver.bounds = self._bounds(lower, upper)
-        try:
-            solution = solver.solve(given, solver.cold(guess / self._scale[:n]))
-        except Failure as failure:
-            raise self._diagnosis.error(failure) from None
-        x, u, z = np.split(solution.x * self._scale[:n], edges)
+        solution = self._solve(given, guess)
+        assert solution.scaled is not None
+        sizes = solution.scaled.scaling.sizes
+        w = np.where(np.abs(solution.x) < 1e-14 * sizes[:n], 0.0, solution.x)  # That is rounding.
+        x, u, z = np.split(np.clip(w, *(side[:n] for side in solver.bounds)) * self._scale[:n], edges)
         point = solver.derivatives.at(solution.x, solution.lam, given)
         slopes = np.concatenate([solver.derivatives.equations(point)[:n], -solution.lam])
         values = np.concatenate([solution.x, point.residual[n:]])
-        binds = np.abs(values - np.array(solver.bounds)).min(axis=0) < 1e-7 * (1 + np.abs(values))
+        room = np.abs(values - np.array(solver.bounds)).min(axis=0)
+        binds = room < 1e-7 * (sizes + np.abs(values))
         signals = model.evaluate(model.values, x, u, z, given[: len(model.parameters)])
         return OperatingPoint(
             x=x,

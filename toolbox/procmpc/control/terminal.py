@@ -51,8 +51,7 @@ class TerminalConditions(Frozen):
 
     def __repr__(self) -> str:
         """Give the kind and the target."""
-        rounded = self.x.round(8) + 0.0
-        centre = [f"{name} = {x:.4g}" for name, x in zip(self.names, rounded, strict=False)]
+        centre = [f"{name} = {x:.4g}" for name, x in zip(self.names, self.x + 0.0, strict=False)]
         sizes = {"level": self.level, "gamma": self.gamma}
         more = "".join(f", {name} {size:.3g}" for name, size in sizes.items() if size is not None)
         return f"TerminalConditions({self.kind}{more}; at {_checks.listing(centre, 6)})"

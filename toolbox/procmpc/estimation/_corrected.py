@@ -18,6 +18,7 @@ import numpy as np
 from procmpc import _dompc
 from procmpc._checks import Array
 from procmpc._dompc import estimator as adapter
+from procmpc._scaling import model_sizes
 from procmpc._signals import Schedule
 from procmpc.control.nmpc import NMPC
 from procmpc.plants._dynamics import Dynamics, dynamics_of
@@ -30,8 +31,10 @@ def sensors_of(names: Dynamics, function: Any, point: tuple[Array, ...]) -> Arra
     Expressions can be written in many ways, so they are compared at some points near `point`.
     """
     rng, same = np.random.default_rng(0), np.ones((function.numel_out(0), len(names.y)), dtype=bool)
+    sizes = np.split(model_sizes(names, point, np.inf).values, np.cumsum(list(map(len, point[:2]))))
+    sizes.append(np.where(point[3] == 0, 1e-3, np.abs(point[3])))  # Any change of a zero will do.
     for _ in range(3):
-        near = [v + (1e-3 * np.abs(v) + 1e-6) * rng.uniform(0.1, 1, len(v)) for v in point]
+        near = [v + 1e-3 * s * rng.uniform(0.1, 1, len(v)) for v, s in zip(point, sizes, strict=True)]
         values, y = (f(*near).full().ravel() for f in (function, names.measurements))
         same &= np.isclose(values[:, None], y, rtol=1e-12, atol=0)
     return (same & (same.cumsum(axis=1) == 1)).astype(float)

@@ -167,7 +167,8 @@ class Filter:
         P, gain = belief.covariance, np.zeros((len(belief.s), len(present)))
         assert P is not None
         C, R = self.slopes(belief, u)[1][present], self.measurement[present][:, present]
-        gain[:, present] = K = np.linalg.solve(C @ P @ C.T + R, C @ P).T
+        deviation, innovations = correlation(C @ P @ C.T + R)
+        gain[:, present] = K = np.linalg.solve(innovations, C @ P / deviation[:, None]).T / deviation
         rest = np.eye(len(P)) - K @ C
         P = rest @ P @ rest.T + K @ R @ K.T  # Joseph's form stays positive under rounding.
         return gain, (P + P.T) / 2

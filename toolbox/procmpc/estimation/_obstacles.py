@@ -37,7 +37,8 @@ def obstacles(
         return poles, np.abs(poles) - 1 if names.discrete else poles.real * kalman.dt
 
     poles, rates = growth(A)
-    for pole in np.unique(poles[rates > -1e-9].round(12)):
+    step = 1.0 if names.discrete else kalman.dt  # Per sample, a pole has no unit.
+    for pole in np.unique((poles[rates > -1e-9] * step).round(12)) / step:
         if (unseen := _null(np.vstack([A - pole * np.eye(len(A)), C]))) is not None:
             found.append(
                 f"The measurements do not reveal {_involved(unseen, kalman.unknowns.names)}, and "

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from procmpc import _checks
+from procmpc._scaling import swings
 from procmpc.control.nmpc import NMPC
 from procmpc.estimation._estimator import Estimator
 from procmpc.estimation.ekf import EKF
@@ -31,14 +32,16 @@ def nmpc_of(controller: Any) -> NMPC:
 def untuned_filter(nmpc: NMPC) -> EKF:
     """Return an EKF in which each state moves by 1% a sample, and the sensors are ten times finer.
 
-    The size of a state is its starting value or, if that is zero, its scaling.
+    That is 1% of how far the inputs can move it over the horizon.
     """
     problem, model = nmpc._problem, nmpc._arguments["model"]
     x0 = model.x0 if nmpc._x0 is None and isinstance(model, Plant) else nmpc._x0
     if x0 is None:
         raise ValueError("The estimator needs somewhere to start: give the NMPC an x0.")
-    size = np.where(x0 != 0, np.abs(x0), problem.scale[problem.layout.x[0, 0, -1]])
-    names = problem.words.dynamics
+    names, limits, own = problem.words.dynamics, problem.limits, len(x0) + len(nmpc._u0) + len(nmpc._z0)
+    point = x0, nmpc._u0, nmpc._z0, problem.scheduled.at(0.0)
+    span = nmpc.horizon * (1 if names.discrete else nmpc.dt)
+    size = swings(names, point, span, limits.lower[:own], limits.upper[:own])[: len(x0)]
     options: dict[str, Any] = {
         "dt": nmpc.dt,
         "process_covariance": (0.01 * size) ** 2,

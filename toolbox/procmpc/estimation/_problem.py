@@ -13,11 +13,13 @@ import numpy as np
 from procmpc import _dompc
 from procmpc._checks import Array, Indices
 from procmpc._dompc import flat
+from procmpc._dompc.controller import numbered
 from procmpc._dompc.estimator import WindowLayout
 from procmpc._signals import Signals
 from procmpc.plants._dynamics import Dynamics
 from procmpc.sensitivity._diagnosis import Diagnosis
 from procmpc.sensitivity._newton import Iterate
+from procmpc.sensitivity._sizing import Groups
 from procmpc.sensitivity._solver import Failure, Solver
 
 
@@ -51,7 +53,8 @@ class WindowProblem(ABC):
     def __init__(self, mhe: Any, names: dict[str, Sequence[str]] | None = None) -> None:
         self.layout = layout = WindowLayout(mhe)
         self.scale, self.columns = flat(mhe.opt_x_scaling), layout.y[-1]
-        self.solver = Solver(mhe.S, *_dompc.bounds(mhe), mhe.settings.nlpsol_opts)
+        ipopt, options = _dompc.nlp_solver(mhe)
+        self.solver = Solver(ipopt, *_dompc.bounds(mhe), options, self._groups())
         labels = layout.labels(names or layout.names())
         self._later = layout.one_step_later(labels)
         scale = np.concatenate([self.scale, np.ones(len(labels) - len(self.scale))])
@@ -59,6 +62,16 @@ class WindowProblem(ABC):
         firm[layout.slack] = True
         also = ", or give the states a larger process covariance"
         self.diagnosis = Diagnosis(self.solver, lambda i: str(labels[i]), scale, firm, also)
+
+    def _groups(self) -> Groups:
+        """Group the variables by signal. The noises and the slacks come last."""
+        layout = self.layout
+        own = layout.x, layout.z, layout.u, layout.estimated
+        index = numbered(len(self.scale), *own, layout.w, layout.v, layout.slack)
+        number, given = np.arange(index.max() + 1), np.full(index.max() + 1, np.nan)
+        given[index[self.scale != 1]] = 1.0
+        noises = number >= sum(table.shape[-1] for table in own)
+        return Groups(index, given, tracked=number < layout.x.shape[-1], auxiliary=noises)
 
     def solve(
         self, p: Array, guess: Iterate | None, level: Array, *, factorise: bool = True

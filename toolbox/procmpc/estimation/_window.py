@@ -19,11 +19,13 @@ from procmpc import _checks
 from procmpc._checks import Array, Mask
 from procmpc._dompc import do_mpc, is_large
 from procmpc._dompc import estimator as adapter
+from procmpc._dompc.controller import numbered
 from procmpc._linalg import correlation
 from procmpc.estimation._filter import Belief, Filter
 from procmpc.estimation._problem import Forecast, WindowProblem
 from procmpc.sensitivity._newton import Iterate
 from procmpc.sensitivity._predictor import Predictor
+from procmpc.sensitivity._sizing import Groups
 
 
 class Memory(NamedTuple):
@@ -45,13 +47,14 @@ class Window(WindowProblem):
     recursive : bool
         Whether the arrival cost follows the Kalman recursion. Otherwise its covariance stays.
     limits : ndarray
-        The scaling, the lower bounds and the upper bounds of the unknowns, then of ``z``.
+        As from `read_limits`.
     **settings
         do-mpc's settings.
     """
 
     def __init__(self, kalman: Filter, recursive: bool, limits: Array, **settings: Any) -> None:
-        self._filter, self._recursive = kalman, recursive
+        self._filter, self._recursive, self._declared = kalman, recursive, limits[0] > 0
+        limits = np.vstack([np.where(self._declared, limits[0], 1.0), limits[1:]])
         self.names, self.unknowns = names, unknowns = kalman.names, kalman.unknowns
         self.dt, self.u0, n = kalman.dt, kalman.u0, len(unknowns)
         self.y_scale, self._correlation = correlation(kalman.measurement)
@@ -87,6 +90,17 @@ class Window(WindowProblem):
         self.columns = self.columns[:size]
         self.rows = np.concatenate([self.layout.x[-1, -1], self.layout.v[-1]])
         self.units = np.concatenate([limits[0, :n], self.y_scale])
+
+    def _groups(self) -> Groups:
+        """Size the unknowns by their values and their noises. Those are in standard deviations."""
+        layout, kalman, n = self.layout, self._filter, len(self.unknowns)
+        index, count = numbered(len(self.scale), layout.x, layout.z), len(self._declared)
+        index[layout.u[:, self._jump.shape[1] :]] = n + np.arange(self._seen)
+        index[index < 0] = count
+        least = np.zeros(count + 1)
+        least[:n] = correlation(kalman.process)[0] / self.scale[layout.x[0, -1]]
+        given, none = np.where([*self._declared, True], 1.0, np.nan), np.zeros(count + 1, dtype=bool)
+        return Groups(index, given, tracked=none, auxiliary=none, least=least)
 
     def _model(self) -> Any:
         """Return the model that do-mpc estimates with."""
@@ -241,16 +255,17 @@ class Window(WindowProblem):
 
 
 def read_limits(kalman: Filter, bounds: Any, scaling: Any) -> Array:
-    """Return the scaling, the lower bounds and the upper bounds of the unknowns, then of ``z``."""
-    signals, n = kalman.unknowns + kalman.names.z, len(kalman.names.x)
-    typical = np.ones(len(signals))
-    start = np.abs(kalman.start().s[n:])
-    typical[n : len(kalman.unknowns)] = np.where(start > 0, start, 1.0)
+    """Return the scaling, the lower bounds and the upper bounds of the unknowns, then of ``z``.
+
+    The scaling is zero where the user has given none.
+    """
+    signals = kalman.unknowns + kalman.names.z
     inherited: Mapping[str, Any] = kalman.plant.scaling if kalman.plant else {}
     sizes = {name: size for name, size in inherited.items() if name in signals}
-    typical = signals.vector(sizes | _checks.mapping(scaling, "scaling"), "scaling", typical)
-    limits = np.array([typical, typical - np.inf, typical + np.inf])
-    _checks.nonnegative(typical, signals.names, "scaling", or_zero=False)
+    sizes |= _checks.mapping(scaling, "scaling")
+    signals.spread(sizes, "scaling", 1.0, or_zero=False)
+    scale = signals.spread(sizes, "scaling", 0.0)
+    limits = np.array([scale, scale - np.inf, scale + np.inf])
     for name, pair in _checks.mapping(bounds, "bounds").items():
         where, elements = signals.find(name, "bounds")
         limits[1:, where] = _checks.interval(pair, elements, "bounds")
@@ -265,7 +280,7 @@ def _root(covariance: Any) -> Array:
     except np.linalg.LinAlgError:
         root = np.zeros_like(rest)
         for i in range(len(rest)):
-            if rest[i, i] > 1e-12:
+            if rest[i, i] > 1e-12:  # A correlation has no unit.
                 root[i:, i] = rest[i:, i] / np.sqrt(rest[i, i])
                 rest -= np.outer(root[:, i], root[:, i])
         return deviation[:, None] * root

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,9 +15,16 @@ from procmpc._compiled import Compiled, triplet
 from procmpc.sensitivity import _elements
 from procmpc.sensitivity._linear import Pattern
 
+_FORMS = {
+    "nlp_f": (["x", "p"], ["f"]),
+    "nlp_g": (["x", "p"], ["g"]),
+    "nlp_grad_f": (["x", "p"], ["f", "grad:f:x"]),
+    "nlp_jac_g": (["x", "p"], ["g", "jac:g:x"]),
+    "nlp_hess_l": (["x", "p", "lam:f", "lam:g"], ["triu:hess:gamma:x:x"]),
+}
 
-@dataclass(frozen=True)
-class Linearisation:
+
+class Linearisation(NamedTuple):
     """The NLP to second order at one point.
 
     Attributes
@@ -67,9 +73,12 @@ class Derivatives:
     ----------
     elements : Elements or None
         The problem taken apart, if it is.
+    functions : dict
+        The values and the derivatives, under the names and signatures that ``nlpsol`` uses.
     """
 
     def __init__(self, solver: Any) -> None:
+        self._plain = self  # Its scaled forms share what it builds later.
         self.oracle = oracle = solver.oracle()
         self.n, self.n_p, self.m = oracle.numel_in(0), oracle.numel_in(1), oracle.numel_out(1)
         n, m = self.n, self.m
@@ -86,10 +95,10 @@ class Derivatives:
                 return solver.get_function(name)
             return oracle.factory(name, inputs, outputs, {"gamma": ["f", "g"]})
 
-        cost, gradient = part("nlp_grad_f", ["x", "p"], ["f", "grad:f:x"])(x, p)
-        g, jacobian = part("nlp_jac_g", ["x", "p"], ["g", "jac:g:x"])(x, p)
-        self._hessian = part("nlp_hess_l", ["x", "p", "lam:f", "lam:g"], ["triu:hess:gamma:x:x"])
-        hessian = self._hessian(x, p, 1, lam)
+        self.functions = functions = {name: part(name, *form) for name, form in _FORMS.items()}
+        cost, gradient = functions["nlp_grad_f"](x, p)
+        g, jacobian = functions["nlp_jac_g"](x, p)
+        hessian = functions["nlp_hess_l"](x, p, 1, lam)
         parts = [*map(ca.densify, (cost, gradient, g)), hessian.nz[:], jacobian.nz[:]]
         self._evaluate = Compiled([x, p, lam], ca.vertcat(*map(ca.vec, parts)), expand=not elements)
         if elements:
@@ -112,9 +121,15 @@ class Derivatives:
         rows, columns = np.concatenate([hr, hc, jc[left]]), np.concatenate([hc, hr, jc[right]])
         return Pattern(rows, columns, self.n), left, right
 
+    def _values(self, x: Array, lam: Array, p: Array) -> Array:
+        return self._evaluate(x, p, lam)
+
+    def _equations(self, x: Array, lam: Array, p: Array) -> Array:
+        return self._glance(x, p, lam)
+
     def at(self, x: Array, lam: Array, p: Array) -> Linearisation:
         """Evaluate the NLP and its derivatives."""
-        out = self._evaluate(x, p, lam)
+        out = self._values(x, lam, p)
         start = 1 + self.n + self.m
         end = start + len(self.h_rows)
         finite = bool(np.isfinite(out).all())
@@ -124,7 +139,7 @@ class Derivatives:
         """Evaluate at least the KKT equations: for a large problem, nothing else."""
         if self.elements is None:
             return self.at(x, lam, p)
-        equations = self._glance(x, p, lam)
+        equations = self._equations(x, lam, p)
         return Glance(x, lam, equations, bool(np.isfinite(equations).all()))
 
     def jacobian(self, point: Linearisation) -> Any:
@@ -150,20 +165,20 @@ class Derivatives:
         return ca.Function("by_parameters", inputs, [ca.jacobian(whole(*inputs), inputs[1])])
 
     def by_parameters(self, columns: Indices) -> Compiled:
-        """Return the derivative of the KKT equations by some parameters, as ``f(x, p, lam)``."""
+        """Return the derivative of the KKT equations by some parameters, before any scaling."""
         key = columns.tobytes()
         if key not in self._by_parameters:
             x, p, lam = self._symbols
             if self.elements:
                 jacobian = self.elements.by_parameters(columns)(x, p, 1, lam)
             else:
-                jacobian = self._by_all_parameters(x, p, lam)[:, columns.tolist()]
+                jacobian = self._plain._by_all_parameters(x, p, lam)[:, columns.tolist()]
             self._by_parameters[key] = Compiled(self._symbols, jacobian, expand=not self.elements)
         return self._by_parameters[key]
 
     def curvature(self, point: Linearisation, weights: Array, direction: Array) -> Array:
         """Return a weighted sum of the constraints' Hessians, times a direction."""
-        hessian = ca.triu2symm(self._hessian(point.x, point.p, 0, weights))
+        hessian = ca.triu2symm(self.functions["nlp_hess_l"](point.x, point.p, 0, weights))
         return (hessian @ ca.DM(direction)).full().ravel()
 
     def equations(self, point: Linearisation | Glance) -> Array:
@@ -179,7 +194,7 @@ class Derivatives:
         That is so exactly when ``H + ρ AᵀA`` is positive definite for a large enough ρ (Finsler's
         lemma), which a sparse Cholesky factorisation can certify. A reduced Hessian would be dense.
         """
-        (pattern, left, right), fixed = self._penalised, held[: self.n]
+        (pattern, left, right), fixed = self._plain._penalised, held[: self.n]
         a = point.jacobian * (held[self.n :][self.j_rows] & ~fixed[self.j_columns])
         a /= np.sqrt(np.bincount(self.j_rows, a * a, self.m) + 1e-300)[self.j_rows]
         split = 2 * len(self.h_rows)
@@ -197,7 +212,7 @@ class Derivatives:
         """For each constraint, whether it is nonlinear in the variables."""
         return np.array(self.oracle.which_depends("x", ["g"], 2, True), dtype=bool)
 
-    def copies(self, point: Linearisation) -> tuple[Indices, Indices, Indices]:
+    def copies(self, p: Array) -> tuple[Indices, Indices, Indices]:
         """Find the rows that read ``x[i] - x[j]``, and return those rows, each i and each j."""
         plain = np.bincount(self.j_rows, minlength=self.m) == 2
         if plain.any():
@@ -206,7 +221,7 @@ class Derivatives:
         entries = np.flatnonzero(plain[self.j_rows])
         left, right = entries[np.argsort(self.j_rows[entries], kind="stable")].reshape(-1, 2).T
         rows, i, j = self.j_rows[left], self.j_columns[left], self.j_columns[right]
-        slope = point.jacobian[left]
-        offset = point.residual[self.n + rows] - slope * (point.x[i] - point.x[j])
-        keep = (slope == -point.jacobian[right]) & (slope != 0) & (np.abs(offset) < 1e-13)
+        point = self.at(np.zeros(self.n), np.zeros(self.m), p)
+        slope, offset = point.jacobian[left], point.residual[self.n + rows]
+        keep = (slope == -point.jacobian[right]) & (slope != 0) & (offset == 0)
         return rows[keep], i[keep], j[keep]

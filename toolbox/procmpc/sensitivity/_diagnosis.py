@@ -13,7 +13,8 @@ import numpy as np
 from procmpc._checks import Array, Mask
 from procmpc._compiled import QUIET_IPOPT
 from procmpc.errors import SolveError
-from procmpc.sensitivity._solver import Failure, Solver
+from procmpc.sensitivity._scaled import Scaled
+from procmpc.sensitivity._solver import ACCEPTED, Failure, Solver
 
 _LARGEST_ELASTIC = 20_000  # Beyond this, building a second solver would keep the user waiting.
 
@@ -87,16 +88,19 @@ class Diagnosis:
         return None
 
     def _violation(self, failure: Failure) -> tuple[str | None, str]:
-        derivatives, (lower, upper) = self.solver.derivatives, self.solver.bounds
-        x = self._least_violation(failure) if failure.infeasible else failure.last
+        derivatives = self.solver.scaled_for(failure.p, failure.guess)
+        lower, upper = self.solver.limits(derivatives, failure.p).given
+        x = failure.last if np.isfinite(failure.last).all() else failure.guess
+        x = x / derivatives.variables
+        x = self._least_violation(derivatives, x, failure.p) if failure.infeasible else x
         g = derivatives.at(x, np.zeros(derivatives.m), failure.p).residual[derivatives.n :]
         values = np.concatenate([x, g])
         excess = np.nan_to_num(np.maximum(lower - values, values - upper))
         # Of several copies of one variable, name the last, which is the one at the sample.
         worst = int(np.flatnonzero(excess >= excess.max() - 1e-6 * abs(excess.max()))[-1])
         equality = lower[worst] == upper[worst]
-        remedy = "Check the scaling and the initial guess, and that the cost is bounded below."
-        if excess[worst] < 1e-6:
+        remedy = "Check the initial guess, and that the cost is bounded below."
+        if excess[worst] < ACCEPTED:
             return None, f"The constraints can be met, but no minimum was found. {remedy}"
         if failure.infeasible and self._laws[worst]:
             remedy = (
@@ -106,30 +110,29 @@ class Diagnosis:
             remedy = "Widen or soften that constraint" + self.also + "."
         side = values[worst] - upper[worst]
         culprit = self.name(worst) if equality else self.bound_name(worst, side)
-        amount = excess[worst] * abs(self.scale[worst])
+        amount = excess[worst] * abs(self.scale[worst]) * derivatives.scaling.sizes[worst]
         return culprit, f"The worst violation is {amount:.3g}, in {culprit}. {remedy}"
 
-    def _least_violation(self, failure: Failure) -> Array:
+    def _least_violation(self, scaled: Scaled, last: Array, p: Array) -> Array:
         """Obey the model and the firm bounds, and break the others as little as possible.
 
         IPOPT itself never leaves a bound. It breaks the model's equations instead, so its last
         point would blame an equation for what a bound has caused.
         """
-        lower, upper = self.solver.bounds
-        n = self.solver.derivatives.n
+        n, (lower, upper) = scaled.n, self.solver.limits(scaled, p).given
         if n > _LARGEST_ELASTIC:
-            return failure.last
+            return last
         give = np.where(self.firm | self._laws, 0.0, np.inf)
         give[np.isinf(lower) & np.isinf(upper)] = 0.0
         out = self._elastic(
-            x0=np.concatenate([failure.last, np.zeros(len(give))]),
-            p=np.concatenate([failure.p, failure.last]),
+            x0=np.concatenate([last, np.zeros(len(give))]),
+            p=np.concatenate([p, last, scaled.scaling.sizes]),
             lbx=np.concatenate([np.full(n, -np.inf), -give]),
             ubx=np.concatenate([np.full(n, np.inf), give]),
             lbg=lower,
             ubg=upper,
         )
-        return out["x"].full().ravel()[:n] if self._elastic.stats()["success"] else failure.last
+        return out["x"].full().ravel()[:n] if self._elastic.stats()["success"] else last
 
     @cached_property
     def _elastic(self) -> Any:
@@ -137,11 +140,11 @@ class Diagnosis:
         oracle, n = derivatives.oracle, derivatives.n
         symbol = ca.SX.sym if oracle.is_a("SXFunction") else ca.MX.sym
         x, p, near = symbol("x", n), symbol("p", derivatives.n_p), symbol("near", n)
-        excess = symbol("excess", n + derivatives.m)
+        excess, sizes = (symbol(name, n + derivatives.m) for name in ("excess", "sizes"))
         problem = {
             "x": ca.vertcat(x, excess),
-            "p": ca.vertcat(p, near),
+            "p": ca.vertcat(p, near, sizes),
             "f": ca.sumsqr(excess) + 1e-9 * ca.sumsqr(x - near),
-            "g": ca.vertcat(x, oracle(x, p)[1]) - excess,
+            "g": ca.vertcat(x, oracle(x * sizes[:n], p)[1] / sizes[n:, 0]) - excess,
         }
         return ca.nlpsol("elastic", "ipopt", problem, {**QUIET_IPOPT, "ipopt.max_iter": 200})

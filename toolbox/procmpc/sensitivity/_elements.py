@@ -88,7 +88,7 @@ class Elements:
     Attributes
     ----------
     functions : dict
-        The derivatives, under the names and signatures that ``nlpsol`` uses.
+        The values and the derivatives, under the names and signatures that ``nlpsol`` uses.
     equations : casadi.Function
         The Lagrangian's gradient and then the constraints, which need no matrix.
     """
@@ -127,10 +127,11 @@ class Elements:
             pull = c.mapped(ca.gradient(ca.dot(c.mu, c.value), c.a), a, mu)
             forces += slope[:, : self._n].T @ ca.vec(pull)
         self.equations = ca.Function("equations", self._mx, [ca.densify(ca.vertcat(forces, g))])
-        self._nlp = {"f": f, "g": g}
         self.functions = {
             name: ca.Function(name, inputs, outputs)
             for name, inputs, outputs in (
+                ("nlp_f", [x, p], [f]),
+                ("nlp_g", [x, p], [g]),
                 ("nlp_grad_f", [x, p], [f, ca.densify(gradient.T)]),
                 ("nlp_jac_g", [x, p], [g, jacobian]),
                 ("nlp_hess_l", self._mx, [ca.triu(hessian)]),
@@ -181,17 +182,6 @@ class Elements:
                 block = ca.jacobian(ca.gradient(weighted, left), right)
             second += left_rows.T @ (c.diagonal(block, a, mu) @ right_rows)
         return total(self._g), second
-
-    def for_ipopt(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Return the problem and the options with which ``nlpsol`` uses these derivatives."""
-        x, p, *_ = self._mx
-        options = {name: self.functions[f"nlp_{name}"] for name in ("grad_f", "jac_g", "hess_l")}
-        options["hess_lag"] = options.pop("hess_l")
-        return self._nlp | {"x": x, "p": p}, options | {
-            "expand": False,
-            "calc_lam_p": False,
-            "no_nlp_grad": True,
-        }
 
     def by_parameters(self, columns: Indices) -> Any:
         """Return the derivative of `equations` by some parameters, with the same arguments."""

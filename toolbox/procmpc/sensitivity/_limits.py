@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
@@ -75,6 +77,15 @@ class Limits:
 
     def __len__(self) -> int:
         return len(self.index)
+
+    def divided(self, sizes: Array) -> Limits:
+        """Return the same limits on entries that are divided by their sizes."""
+        scaled, bound = copy.copy(self), self.bound / sizes[self.index]
+        scaled.given = self.given[0] / sizes, self.given[1] / sizes
+        scaled.target, scaled.unit = self.target / sizes, np.maximum(1.0, np.abs(bound))
+        # Multiplied back and clipped, an entry on its bound is then exactly there.
+        scaled.bound = bound + 1e-15 * self.sign * np.abs(bound)
+        return scaled
 
     def guess_active(self, values: Array, multipliers: Array) -> Mask:
         """Read the active set off an interior point, where no slack or multiplier is quite zero."""

@@ -3,6 +3,8 @@
 Each step solves the quadratic subproblem exactly. A factorisation is the dearest part of a step,
 so an old one is used for as long as it converges quickly. Only the matrix is old then: the
 residual is evaluated afresh, so the limit is the exact solution all the same.
+
+The problem is scaled, so the tolerances here have no unit.
 """
 
 from __future__ import annotations
@@ -17,6 +19,7 @@ from procmpc.sensitivity._derivatives import Derivatives, Glance, Linearisation
 from procmpc.sensitivity._kkt import KKT, WEAK
 from procmpc.sensitivity._limits import Limits
 from procmpc.sensitivity._pivoting import Breakdown
+from procmpc.sensitivity._scaled import Scaled
 
 _NEAR = 1e-6  # The error left after a true Newton step of this size is about its square.
 _EXACT = 1e-9  # The error that may be left after a step with an old matrix.
@@ -51,6 +54,9 @@ class Iterate:
     jumps : tuple
         For a problem whose form repeats, an entry for each sample of one round from this one on:
         the latest solution there that Newton's method could not reach from its guess, or None.
+    scaled : Scaled or None
+        The scaling that it was found with, and that `kkt` is in. Outside this module, `x` and `lam`
+        are in the NLP's own units.
     """
 
     x: Array
@@ -61,13 +67,16 @@ class Iterate:
     defect: Breakdown | None = None
     status: str = "solved"
     jumps: tuple[Iterate | None, ...] = ()
+    scaled: Scaled | None = None
 
     def shifted(self, source: Indices) -> Iterate:
         """Return a guess whose variables and constraints are taken from other places in this."""
         both, n = np.concatenate([self.x, self.lam])[source], len(self.x)
         sides = None if self.sides is None else self.sides[source]
         jumps = self.jumps[1:] + self.jumps[:1]
-        return Iterate(both[:n], both[n:], sides, self.kkt, self.wasted, jumps=jumps)
+        return Iterate(
+            both[:n], both[n:], sides, self.kkt, self.wasted, jumps=jumps, scaled=self.scaled
+        )
 
 
 def sides_of(limits: Limits, active: Mask) -> Array:
@@ -147,7 +156,6 @@ def newton(
                 else derivatives.convex_on(_in_full(derivatives, point, p), held)
             ):
                 raise NotAMinimum("the second-order conditions do not hold")
-            x = np.clip(x, limits.given[0][:n], limits.given[1][:n])
             wasted = 0 if sizes else guess.wasted + max(steps - _USUAL_STEPS, 0)
             return Iterate(x, lam, sides_of(limits, active), kkt, wasted)
         goal = _NEAR / 2 if factorise else _EXACT

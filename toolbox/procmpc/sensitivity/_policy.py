@@ -16,7 +16,10 @@ _UNTRUSTED = "Untrusted_Update"
 class Policy:
     """The options that `AdvancedStepMPC` and `ParametricNLP` share."""
 
-    def __init__(self, active_set: str, on_untrusted: str, tolerance: float | None) -> None:
+    def __init__(
+        self, active_set: str, on_untrusted: str, tolerance: float | None, *, relative: bool = True
+    ) -> None:
+        self._relative = relative  # Whether the tolerance is a share of each variable's size.
         self.follow = _checks.choice(active_set, ("follow", "fixed"), "active_set") == "follow"
         self._raise = _checks.choice(on_untrusted, ("resolve", "raise"), "on_untrusted") == "raise"
         self._tolerance = None if tolerance is None else _checks.positive(tolerance, "tolerance")
@@ -27,7 +30,7 @@ class Policy:
         """Return what `Predictor.quick` does, after any check of its error at `p`."""
         values, changes = predictor.quick(delta, self.follow)
         if self._tolerance is not None:
-            error = predictor.error(delta, changes, p())
+            error = predictor.error(delta, changes, p(), relative=self._relative)
             if not error <= self._tolerance:
                 raise Breakdown(f"its estimated error, {error:.2g}, is above the tolerance")
         return values, changes

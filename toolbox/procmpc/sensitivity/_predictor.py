@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from procmpc._checks import Array, Indices
+from procmpc._compiled import Compiled
 from procmpc.sensitivity._kkt import KKT, WEAK, DependentEqualities
 from procmpc.sensitivity._newton import Iterate, sides_of
 from procmpc.sensitivity._pivoting import TOLERANCE, Breakdown
@@ -43,7 +44,8 @@ class Predictor:
     """First-order updates of one solution.
 
     The response of a few variables and of every inequality to a few parameters is formed at once,
-    so that updating for those parameters is one matrix-vector product.
+    so that updating for those parameters is one matrix-vector product. It works on the scaled
+    problem, and answers in the NLP's own units.
 
     Parameters
     ----------
@@ -71,9 +73,11 @@ class Predictor:
             self.defect = str(solution.defect)
             return
         self.kkt: KKT = solution.kkt
-        kkt, point = self.kkt, self.kkt.point
-        self._by_columns = kkt.derivatives.by_parameters(columns)
-        self._entries = self._by_columns(point.x, point.p, solution.lam)
+        kkt = self.kkt
+        assert solution.scaled is not None
+        self._scaled = scaled = solution.scaled
+        self._sizes, self._by_columns = scaled.variables[rows], scaled.by_parameters(columns)
+        self._entries = self._scaled_entries(self._by_columns)
         self._base = np.concatenate([solution.x[rows], kkt.margins])
         self._response: Array | None = None
         self._slope: Array | None = None
@@ -83,6 +87,7 @@ class Predictor:
             places = self._by_columns.rows, self._by_columns.columns
             change = sparse.csc_array((self._entries, places), (len(kkt.step), len(columns)))
             self._slope = np.asfortranarray(kkt.sensitivity(rows, change))
+            self._slope[: len(rows)] *= self._sizes[:, None]
 
         self._most = 50 + 4 * len(kkt.margins)
         weak = kkt.margins < WEAK
@@ -92,6 +97,11 @@ class Predictor:
             self.defect = "the derivatives by the parameters are not finite"
         elif not licq and self._ambiguous(kkt.active | weak):
             self.defect = "LICQ fails, and the update depends on which multipliers are chosen"
+
+    def _scaled_entries(self, function: Compiled) -> Array:
+        """Return a derivative of the scaled KKT equations by some parameters."""
+        x, p = self.kkt.point.x * self._scaled.variables, self.kkt.point.p
+        return function(x, p, self.solution.lam) * self._scaled.per_equation[function.rows]
 
     def _slopes(self) -> Array:
         function, kkt, parts = self._by_columns, self.kkt, []
@@ -103,7 +113,7 @@ class Predictor:
                 inside
             ]
             y, margins = kkt.respond(residual)
-            parts.append(np.concatenate([y[self._rows], margins]))
+            parts.append(np.concatenate([y[self._rows] * self._sizes[:, None], margins]))
             self._response = y if width == len(self._columns) else None
         return np.asfortranarray(np.hstack(parts)) if parts else np.zeros((len(self._base), 0))
 
@@ -114,7 +124,10 @@ class Predictor:
         if not weights.size:
             return False
         rng = np.random.default_rng(0)
-        move = kkt.respond(self._residual(rng.standard_normal(len(self._columns))))[0][:n]
+        force = np.zeros(len(self._columns))  # Each parameter pushes alike, whatever its unit.
+        np.maximum.at(force, self._by_columns.columns, np.abs(self._entries))
+        change = rng.standard_normal(len(force)) / np.where(force > 0, force, 1.0)
+        move = kkt.respond(self._residual(change))[0][:n]
         weights = weights @ rng.standard_normal(weights.shape[1])
         bend = np.zeros(len(kkt.step))
         bend[:n] = kkt.derivatives.curvature(kkt.point, kkt.force * weights, move)
@@ -127,9 +140,8 @@ class Predictor:
 
     @cached_property
     def _all_entries(self) -> tuple[Indices, Indices, Array]:
-        point, derivatives = self.kkt.point, self.kkt.derivatives
-        function = derivatives.by_parameters(np.arange(derivatives.n_p))
-        return function.rows, function.columns, function(point.x, point.p, self.solution.lam)
+        function = self._scaled.by_parameters(np.arange(self._scaled.n_p))
+        return function.rows, function.columns, self._scaled_entries(function)
 
     def _residual(self, delta: Array) -> Array:
         """Return the change in the KKT equations; `delta` covers the chosen parameters or all."""
@@ -162,14 +174,14 @@ class Predictor:
             raise Breakdown(self.defect)
         if self._slope is None or len(delta) != len(self._columns):
             y, changes = self._respond(self._residual(delta), follow)
-            return self.kkt.point.x[self._rows] + y[self._rows], changes
+            return (self.kkt.point.x[self._rows] + y[self._rows]) * self._sizes, changes
         moved = self._slope.dot(delta)
         moved += self._base
         values, margins = moved[: len(self._rows)], moved[len(self._rows) :]
         if not follow or not len(margins) or margins[margins.argmin()] >= -TOLERANCE:
             return values, {}
         changes = self._follow(margins)
-        return values + self.kkt.correction(changes, self._rows), changes
+        return values + self.kkt.correction(changes, self._rows) * self._sizes, changes
 
     def whole(self, delta: Array, changes: Changes) -> Iterate:
         """Return the whole of an update that `quick` has made."""
@@ -182,19 +194,25 @@ class Predictor:
         if changes:
             y += kkt.correction(changes)
             sides = sides_of(kkt.limits, kkt.switched(changes))
-        return Iterate(kkt.point.x + y[:n], y[n:], sides, kkt, jumps=self.solution.jumps)
+        scaled, jumps = self._scaled, self.solution.jumps
+        x, lam = (kkt.point.x + y[:n]) * scaled.variables, y[n:] * scaled.multipliers
+        return Iterate(x, lam, sides, kkt, jumps=jumps, scaled=scaled)
 
     def bound_multipliers(self, delta: Array, updated: Iterate) -> Array:
         """Return the multipliers of the variables' bounds after an update."""
-        y = np.concatenate([updated.x - self.kkt.point.x, updated.lam])
-        return -(self.kkt.equations(y) + self._residual(delta))[: len(updated.x)]
+        scaled, kkt = self._scaled, self.kkt
+        y = np.append(updated.x / scaled.variables - kkt.point.x, updated.lam / scaled.multipliers)
+        return -((kkt.equations(y) + self._residual(delta)) / scaled.per_equation)[: scaled.n]
 
-    def error(self, delta: Array, changes: Changes, p: Array) -> float:
-        """Estimate the largest error in the chosen variables, by one more Newton-like step."""
-        updated = self.whole(delta, changes)
-        kkt = self.kkt
-        point = kkt.derivatives.glance(updated.x, updated.lam, p)
+    def error(self, delta: Array, changes: Changes, p: Array, *, relative: bool) -> float:
+        """Estimate the largest error in the chosen variables, by one more Newton-like step.
+
+        It is a share of each one's typical size, or else in the NLP's own units.
+        """
+        updated, scaled, kkt = self.whole(delta, changes), self._scaled, self.kkt
+        w = updated.x / scaled.variables
+        point = scaled.glance(w, updated.lam / scaled.multipliers, p)
         if not point.finite:
             return np.inf
-        y = kkt.step_from(point, self._most).y
-        return float(np.abs(kkt.point.x[self._rows] + y[self._rows] - updated.x[self._rows]).max())
+        errors = (kkt.point.x + kkt.step_from(point, self._most).y[: len(w)] - w)[self._rows]
+        return float(np.abs(errors if relative else errors * self._sizes).max())

@@ -1,37 +1,40 @@
-"""Solve an NLP from a nearby solution by Newton's method, and otherwise by IPOPT."""
+"""Solve an NLP from a nearby solution by Newton's method, and otherwise by IPOPT.
+
+Both work on the scaled problem, and what either returns must pass the same check.
+"""
 
 from __future__ import annotations
 
 import contextlib
-import threading
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from procmpc._checks import Array, Indices
 from procmpc.sensitivity._condensing import stages
 from procmpc.sensitivity._derivatives import Derivatives
+from procmpc.sensitivity._ipopt import Ipopt, Stop
 from procmpc.sensitivity._limits import Limits
 from procmpc.sensitivity._newton import Iterate, NotAMinimum, newton, sides_of, walk
 from procmpc.sensitivity._pivoting import Breakdown
+from procmpc.sensitivity._scaled import FORCE, Scaled
+from procmpc.sensitivity._sizing import Groups, Sizing
 
-_IPOPT = threading.Lock()  # A CasADi solver keeps the statistics of its last call only.
-# MUMPS's own ordering and scaling take three times as long on a large collocation problem.
-_LARGE = {
-    "ipopt.mumps_pivot_order": 5,
-    "ipopt.mumps_permuting_scaling": 0,
-    "ipopt.mumps_scaling": 0,
-}
+ACCEPTED = 1e-6  # The largest scaled residual of the KKT conditions that counts as solved.
+_NUDGE = 1e-2  # Of each variable's size.
+_MOST_SCALINGS = 4
+# With these IPOPT has found nothing better nearby. Whether that is a solution is for the check.
+_STOPPED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
 
 
 class Failure(Exception):  # noqa: N818
-    """IPOPT failed. The caller turns this into a `SolveError` in the user's names."""
+    """No solution was found. The caller turns this into a `SolveError` in the user's names."""
 
     def __init__(self, status: str, p: Array, guess: Array, last: Array) -> None:
-        super().__init__(status)
+        super().__init__(status, p, guess, last)
         self.status, self.p, self.guess, self.last = status, p, guess, last
         self.infeasible = status in ("Infeasible_Problem_Detected", "Restoration_Failed")
 
@@ -42,11 +45,13 @@ class Solver:
     Parameters
     ----------
     ipopt : casadi.Function
-        An ``nlpsol`` instance.
+        An ``nlpsol`` instance, whose functions are used.
     lower, upper : ndarray
         Bounds on the variables, then on the constraints. They may be replaced between solves.
     options : dict
         The options that `ipopt` was made with.
+    groups : Groups, optional
+        The variables that share a size.
     dependent : ndarray, optional
         The variables that the leading equality constraints determine: a model's states and
         algebraic variables. Those of a large model are eliminated stage by stage.
@@ -60,18 +65,37 @@ class Solver:
         lower: Array,
         upper: Array,
         options: Mapping[str, Any],
+        groups: Groups | None = None,
         dependent: Indices | None = None,
         also: Any = (),
     ) -> None:
-        self._options, self._rebuilt = dict(options), dict[int, Any]()
+        self._options = dict(options)
         self._dependent, self._also = dependent, np.array(also, dtype=np.intp)
-        self.ipopt, self.bounds = ipopt, (lower, upper)
-        self.derivatives = Derivatives(ipopt)
+        self.bounds, self.derivatives = (lower, upper), Derivatives(ipopt)
+        self._sizing = Sizing(self.derivatives, groups)
         self._limits: Limits | None = None
+        self._latest: Scaled | None = None  # For a guess that comes from another horizon's plan.
 
     def cold(self, x: Array) -> Iterate:
         """Return a guess with no multipliers and no active set."""
         return Iterate(x, np.zeros(self.derivatives.m))
+
+    def scaled_for(self, p: Array, x: Array, old: Scaled | None = None) -> Scaled:
+        """Return the problem scaled for a guess."""
+        return self._sizing.near(x, p, self.bounds, old, solved=False)
+
+    def limits(self, scaled: Scaled, p: Array) -> Limits:
+        """Return the present bounds as a table of scaled inequalities."""
+        limits, bounds, derivatives = self._limits, self.bounds, self.derivatives
+        if limits is None or limits.given[0] is not bounds[0] or limits.given[1] is not bounds[1]:
+            limits = Limits(*bounds, derivatives.unused, derivatives.copies(p))
+            if self._dependent is not None:
+                others = np.setdiff1d(np.flatnonzero(limits.equal[derivatives.n :]), self._also)
+                equalities = derivatives.n + np.append(self._also, others)
+                used = ~derivatives.unused
+                limits.stages = stages(derivatives.kkt, used, self._dependent, equalities)
+            self._limits = limits
+        return scaled.limits(limits)
 
     def solve(
         self, p: Array, guess: Iterate, *, only_ipopt: bool = False, factorise: bool = True
@@ -92,115 +116,141 @@ class Solver:
         Raises
         ------
         Failure
-            If IPOPT fails.
+            If IPOPT fails, or what it returns is no solution.
         """
+        scaled, jumps = guess.scaled, guess.jumps
+        if scaled is None:
+            scaled = (guess.sides is not None and self._latest) or self.scaled_for(p, guess.x)
         if guess.sides is None and self.derivatives.elements:  # IPOPT is dear enough to try anyway.
             x, (lower, upper) = guess.x, self.bounds
             sides = 1.0 * (x >= upper[: len(x)]) - (x <= lower[: len(x)])
             guess = replace(guess, sides=np.concatenate([sides, np.zeros(len(guess.lam))]))
-        jumps = guess.jumps
-        solution = None if only_ipopt else self._by_newton(p, guess, factorise)
+        solution = None if only_ipopt else self._by_newton(p, guess, scaled, factorise)
         if solution is None:
             if jumps and jumps[0] and not only_ipopt:
-                solution = self._by_newton(p, jumps[0], factorise)
-            solution = solution or self._by_ipopt(p, guess, only_ipopt, factorise)
+                solution = self._by_newton(p, jumps[0], scaled, factorise)
+            if solution is None and (scaled is guess.scaled or scaled is self._latest):
+                scaled = self.scaled_for(p, guess.x, scaled)
+            solution = solution or self._minimum(p, guess, scaled, factorise or not only_ipopt)
             jumps = jumps and (Iterate(solution.x, solution.lam, solution.sides), *jumps[1:])
+        self._latest = solution.scaled
         return replace(solution, jumps=jumps) if jumps else solution
 
-    def _by_newton(self, p: Array, guess: Iterate, factorise: bool) -> Iterate | None:
-        if guess.sides is not None:
+    def _by_newton(
+        self, p: Array, guess: Iterate, scaled: Scaled, factorise: bool
+    ) -> Iterate | None:
+        solution = self._refined(p, guess, scaled, factorise)
+        if solution is None and scaled.elements and guess.kkt and guess.kkt.derivatives is scaled:
             with contextlib.suppress(Breakdown):
-                limits = self._limits_at(guess, p)
-                return newton(self.derivatives, limits, p, guess, factorise=factorise)
-            if self.derivatives.elements and guess.kkt:
-                with contextlib.suppress(Breakdown):
-                    return walk(self._limits_at(guess, p), p, guess.kkt)
-        return None
+                walked = self._outward(walk(self.limits(scaled, p), p, guess.kkt), scaled)
+                solution = walked if self._passes(p, walked, scaled) else None
+        if solution is None or not self._sizing.outgrown(scaled, solution.x / scaled.variables):
+            return solution
+        return self._confirmed(p, solution, self._resized(p, solution), factorise)
 
-    def _by_ipopt(self, p: Array, guess: Iterate, only_ipopt: bool, factorise: bool) -> Iterate:
-        out, status = self._interior_point(p, guess)
-        if only_ipopt and not factorise:
-            return replace(self._inside(out[0], out[3]), status=status)
-        solution = self.polished(p, *out)
-        if isinstance(solution.defect, NotAMinimum):
-            # IPOPT stays on a saddle if the problem and its guess are symmetric about it.
-            nudge = 0.01 * np.random.default_rng(0).standard_normal(len(solution.x))
-            with contextlib.suppress(Failure):
-                out, _ = self._interior_point(
-                    p, self.cold(solution.x + nudge * (1 + np.abs(solution.x)))
-                )
-                other = self.polished(p, *out)
-                if other.defect is None:
-                    return other
-            status = "solved: not certified as a minimum"
-        return replace(solution, status=status)
-
-    def _inside(self, x: Array, lam: Array) -> Iterate:
-        # IPOPT relaxes each bound by 1e-8.
-        return Iterate(np.clip(x, *(side[: len(x)] for side in self.bounds)), lam)
-
-    def polished(self, p: Array, x: Array, g: Array, lam_x: Array, lam: Array) -> Iterate:
-        """Return an interior-point solution made exact, or else with the reason why it is not."""
-        solution = self._inside(x, lam)
-        limits = self._limits_at(solution, p)
-        active = limits.guess_active(np.concatenate([x, g]), np.concatenate([lam_x, lam]))
+    def _refined(self, p: Array, guess: Iterate, scaled: Scaled, factorise: bool) -> Iterate | None:
+        """Return what Newton's method makes of a guess, if that passes the check."""
+        if guess.sides is None:
+            return None
+        w, lam = guess.x / scaled.variables, guess.lam / scaled.multipliers
+        start = Iterate(w, lam, guess.sides, guess.kkt, guess.wasted)
         try:
-            return newton(
-                self.derivatives, limits, p, replace(solution, sides=sides_of(limits, active))
-            )
+            found = newton(scaled, self.limits(scaled, p), p, start, factorise=factorise)
+        except Breakdown:
+            return None
+        solution = self._outward(found, scaled)
+        return solution if self._passes(p, solution, scaled) else None
+
+    def _outward(self, found: Iterate, scaled: Scaled) -> Iterate:
+        """Return a scaled solution in the NLP's own units, and within its bounds."""
+        (lower, upper), n = self.bounds, scaled.n
+        x = np.minimum(np.maximum(found.x * scaled.variables, lower[:n]), upper[:n])
+        lam = found.lam * scaled.multipliers
+        return Iterate(x, lam, found.sides, found.kkt, found.wasted, found.defect, scaled=scaled)
+
+    def _passes(self, p: Array, solution: Iterate, scaled: Scaled) -> bool:
+        """Make the one check that every solution must pass."""
+        point = scaled.glance(solution.x / scaled.variables, solution.lam / scaled.multipliers, p)
+        return scaled.error(point, self.limits(scaled, p)) <= ACCEPTED
+
+    def _resized(self, p: Array, solution: Iterate) -> Scaled:
+        return self._sizing.near(solution.x, p, self.bounds, solution.scaled, solved=True)
+
+    def _confirmed(
+        self, p: Array, solution: Iterate, scaled: Scaled, factorise: bool
+    ) -> Iterate | None:
+        """Return a solution if it also stands with the sizes that it has itself revealed."""
+        if scaled is not solution.scaled and (exact := self._refined(p, solution, scaled, factorise)):
+            return exact
+        return solution if self._passes(p, solution, scaled) else None
+
+    @cached_property
+    def _ipopt(self) -> Ipopt:
+        return Ipopt(self.derivatives, self._options)
+
+    def _minimum(self, p: Array, guess: Iterate, scaled: Scaled, exact: bool) -> Iterate:
+        """Return IPOPT's solution, or a lower one near it if it is on a saddle or a kink."""
+        solution = self._by_ipopt(p, guess, scaled, exact)
+        assert solution.scaled is not None
+        scaled, saddle = solution.scaled, isinstance(solution.defect, NotAMinimum)
+        if not (saddle or self._on_kink(p, solution, scaled)):
+            return solution
+        # IPOPT stays on either if the problem and its guess are symmetric about it.
+        nudge = _NUDGE * np.random.default_rng(0).standard_normal(scaled.n) * scaled.variables
+        with contextlib.suppress(Failure):
+            other = self._by_ipopt(p, self.cold(solution.x + nudge), scaled, exact)
+            old, new = (self.derivatives.at(s.x, s.lam, p).cost for s in (solution, other))
+            lower = new < old - ACCEPTED * scaled.scaling.cost
+            if not isinstance(other.defect, NotAMinimum):
+                return other if lower or saddle else solution
+            solution = other if lower else solution
+        return replace(solution, status="solved: not certified as a minimum")
+
+    def _on_kink(self, p: Array, solution: Iterate, scaled: Scaled) -> bool:
+        """Tell whether the Lagrangian's gradient jumps. CasADi gives ``fabs`` no slope at zero."""
+        w, lam, n = solution.x / scaled.variables, solution.lam / scaled.multipliers, scaled.n
+        lower, upper = (side[:n] for side in self.limits(scaled, p).given)
+        beside = np.clip(w + 1e-11 * np.sin(np.arange(1, n + 1)), lower, upper)
+        one, other = (scaled.equations(scaled.glance(each, lam, p))[:n] for each in (w, beside))
+        return bool(np.abs(one - other).max() > 1e-4 * np.abs(lam).max(initial=FORCE))
+
+    def _by_ipopt(self, p: Array, guess: Iterate, scaled: Scaled, exact: bool) -> Iterate:
+        """Solve, and go round again for as long as the result shows that the sizes were wrong."""
+        start, status = guess, ""
+        for _ in range(_MOST_SCALINGS):
+            stop = self._interior_point(p, start, scaled)
+            n, status, stopped = scaled.n, stop.status, stop.status in _STOPPED
+            last = self._outward(Iterate(stop.values[:n], stop.forces[n:]), scaled)
+            if stopped and (exact or not self._passes(p, last, scaled)):
+                last = self.polished(p, stop, scaled)
+            if not np.isfinite(last.x).all() or status == "Diverging_Iterates":
+                break
+            resized = self._resized(p, last)
+            if stopped and (solution := self._confirmed(p, last, resized, True)):
+                return solution
+            ratios = resized.variables / scaled.variables
+            if resized is scaled or not (stopped or np.abs(np.log10(ratios)).max() > 3):
+                break
+            start, scaled = last if stopped else guess, resized
+        raise Failure("Not_Converged" if status in _STOPPED else status, p, guess.x, last.x)
+
+    def _interior_point(self, p: Array, guess: Iterate, scaled: Scaled) -> Stop:
+        limits, w = self.limits(scaled, p), guess.x / scaled.variables
+        lam = guess.lam / scaled.multipliers
+        stop = self._ipopt(scaled, limits, p, w, lam)
+        if stop.status == "Invalid_Number_Detected":
+            point = scaled.at(w, lam, p)  # The root of an empty tank's level has a value, no slope.
+            if not point.finite and np.isfinite([point.cost, *point.residual[scaled.n :]]).all():
+                return self._ipopt(scaled, limits, p, w + _NUDGE, lam)
+        return stop
+
+    def polished(self, p: Array, stop: Stop, scaled: Scaled) -> Iterate:
+        """Return an interior-point solution made exact, or else with the reason why it is not."""
+        limits, n = self.limits(scaled, p), scaled.n
+        w = np.clip(stop.values[:n], *(side[:n] for side in limits.given))  # IPOPT relaxes them.
+        sides = sides_of(limits, limits.guess_active(stop.values, stop.forces))
+        try:
+            found = newton(scaled, limits, p, Iterate(w, stop.forces[n:], sides))
         except Breakdown as defect:
-            return replace(solution, defect=defect.with_traceback(None))
-
-    def _limits_at(self, near: Iterate, p: Array) -> Limits:
-        limits, bounds, derivatives = self._limits, self.bounds, self.derivatives
-        if limits is None or limits.given[0] is not bounds[0] or limits.given[1] is not bounds[1]:
-            copies = derivatives.copies(derivatives.at(near.x, near.lam, p))
-            limits = Limits(*bounds, derivatives.unused, copies)
-            if self._dependent is not None:
-                others = np.setdiff1d(np.flatnonzero(limits.equal[derivatives.n :]), self._also)
-                equalities = derivatives.n + np.append(self._also, others)
-                used = ~derivatives.unused
-                limits.stages = stages(derivatives.kkt, used, self._dependent, equalities)
-            self._limits = limits
-        return limits
-
-    def _ipopt_for(self, p: Array, guess: Iterate) -> Any:
-        """Return IPOPT, with a tiny cost scaled up. Left as it is, any point would do for it."""
-        point = self.derivatives.at(guess.x, guess.lam, p)
-        size = np.abs(np.concatenate([point.residual[: len(guess.x)], point.hessian])).max()
-        tiny = 1e-100 < size < 1e-4 and "ipopt.obj_scaling_factor" not in self._options
-        power, elements = 2 * round(-np.log10(size) / 2) if tiny else 0, self.derivatives.elements
-        if not (power or elements):
-            return self.ipopt
-        if power not in self._rebuilt:
-            nlp, options = (
-                self.ipopt.oracle(),
-                {"ipopt.obj_scaling_factor": 10.0**power} | self._options,
-            )
-            if elements:
-                nlp, own = elements.for_ipopt()
-                options = _LARGE | options | own
-            self._rebuilt[power] = ca.nlpsol("rebuilt", "ipopt", nlp, options)
-        return self._rebuilt[power]
-
-    def _interior_point(self, p: Array, guess: Iterate) -> tuple[list[Array], str]:
-        (lower, upper), n = self.bounds, self.derivatives.n
-        bounds = {"lbx": lower[:n], "ubx": upper[:n], "lbg": lower[n:], "ubg": upper[n:]}
-        # Left free, do-mpc's unused variables make IPOPT's matrix singular. The damping that it
-        # then adds stops it short of the minimum when a state is large.
-        unused, held = self.derivatives.unused, np.clip(guess.x, lower[:n], upper[:n])
-        bounds |= {side: np.where(unused, held, bounds[side]) for side in ("lbx", "ubx")}
-        with _IPOPT:
-            ipopt = self._ipopt_for(p, guess)
-            try:
-                out = ipopt(x0=guess.x, lam_g0=guess.lam, p=p, **bounds)
-            except RuntimeError as error:
-                status = str(error).strip().splitlines()[-1]
-                raise Failure(status, p, guess.x, guess.x) from error
-            stats = ipopt.stats()
-        vectors = [out[key].full().ravel() for key in ("x", "g", "lam_x", "lam_g")]
-        status = stats["return_status"]
-        if not stats["success"] or not np.isfinite(vectors[0]).all():
-            raise Failure(status, p, guess.x, vectors[0])
-        status = "solved" if status == "Solve_Succeeded" else f"solved: {status}"
-        return vectors, status
+            found = Iterate(w, stop.forces[n:], defect=defect.with_traceback(None))
+        return self._outward(found, scaled)

@@ -84,7 +84,7 @@ class ParametricNLP:
     x_names, g_names : sequence of str, optional
         Names for reports and errors.
     active_set, on_untrusted, tolerance
-        As for `AdvancedStepMPC`, with `tolerance` applying to all of x.
+        As for `AdvancedStepMPC`, with `tolerance` applying to all of x, in its own units.
     solver_options : dict, optional
         Options for CasADi's IPOPT interface.
 
@@ -112,7 +112,7 @@ class ParametricNLP:
         tolerance: float | None = None,
         solver_options: Mapping[str, Any] | None = None,
     ) -> None:
-        self._policy = Policy(active_set, on_untrusted, tolerance)
+        self._policy = Policy(active_set, on_untrusted, tolerance, relative=False)
         nlp = _checks.mapping(nlp, "nlp")
         for key in nlp:
             _checks.known(key, ("x", "p", "f", "g"), "nlp")
@@ -234,7 +234,8 @@ class ParametricNLP:
         )
         point = derivatives.at(x, at.lam, p)
         lam_x = -derivatives.equations(point)[:n] if lam_x is None else lam_x
-        lam_x[np.abs(lam_x) < 1e-12] = 0.0
+        assert at.scaled is not None
+        lam_x[np.abs(lam_x * at.scaled.per_equation[:n]) < 1e-11] = 0.0  # Scaled, it is rounding.
         cost = float(point.cost)
         return Solution(
             p=p,

@@ -1,0 +1,83 @@
+"""IPOPT on a scaled NLP."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from procmpc._checks import Array
+from procmpc.sensitivity._derivatives import Derivatives
+from procmpc.sensitivity._limits import Limits
+from procmpc.sensitivity._scaled import Scaled
+
+_LOCK = threading.Lock()  # A CasADi solver keeps the statistics of its last call only.
+# MUMPS's own ordering and scaling take three times as long on a large collocation problem.
+_LARGE = {
+    "ipopt.mumps_pivot_order": 5,
+    "ipopt.mumps_permuting_scaling": 0,
+    "ipopt.mumps_scaling": 0,
+}
+# These have had their effect on the functions that are wrapped here.
+_WRAPPING = {"expand": False, "jit": False, "calc_lam_p": False, "no_nlp_grad": True}
+
+
+class Stop(NamedTuple):
+    """Where IPOPT stopped, in scaled terms: the values and the multipliers of ``(x, g)``."""
+
+    values: Array
+    forces: Array
+    status: str
+
+
+class Ipopt:
+    """One solver for every scaling, which it takes as further parameters.
+
+    It calls the derivatives that the NLP's own solver has built, so it is quick to make.
+    """
+
+    def __init__(self, derivatives: Derivatives, options: Mapping[str, Any]) -> None:
+        n, m, functions = derivatives.n, derivatives.m, derivatives.functions
+        w, sigma, lam = ca.MX.sym("w", n), ca.MX.sym("sigma"), ca.MX.sym("lam", m)
+        given = ca.MX.sym("given", derivatives.n_p + n + m + 1)
+        p, d, rows, cost = ca.vertsplit(given, np.cumsum([0, derivatives.n_p, n, m, 1]).tolist())
+        x, by_column, by_row = d * w, ca.diag(d), ca.diag(1 / rows)
+        f, gradient = functions["nlp_grad_f"](x, p)
+        g, jacobian = functions["nlp_jac_g"](x, p)
+        hessian = functions["nlp_hess_l"](x, p, sigma / cost, lam / rows)
+        own = {
+            "grad_f": ca.Function("grad_f", [w, given], [f / cost, ca.densify(d * gradient / cost)]),
+            "jac_g": ca.Function("jac_g", [w, given], [g / rows, by_row @ jacobian @ by_column]),
+            "hess_lag": ca.Function(
+                "hess_lag", [w, given, sigma, lam], [by_column @ hessian @ by_column]
+            ),
+        }
+        f, g = functions["nlp_f"](x, p), functions["nlp_g"](x, p)
+        nlp = {"x": w, "p": given, "f": ca.densify(f / cost), "g": ca.densify(g / rows)}
+        options = (_LARGE if derivatives.elements else {}) | dict(options) | own | _WRAPPING
+        self._solver = ca.nlpsol("scaled", "ipopt", nlp, options | {"error_on_fail": False})
+
+    def __call__(self, scaled: Scaled, limits: Limits, p: Array, w: Array, lam: Array) -> Stop:
+        """Solve from a scaled guess."""
+        (lower, upper), n = limits.given, scaled.n
+        bounds = {"lbx": lower[:n], "ubx": upper[:n], "lbg": lower[n:], "ubg": upper[n:]}
+        # Left free, do-mpc's unused variables make IPOPT's matrix singular. The damping that it
+        # then adds stops it short of the minimum.
+        held = np.clip(w, lower[:n], upper[:n])
+        bounds |= {side: np.where(scaled.unused, held, bounds[side]) for side in ("lbx", "ubx")}
+        given = np.concatenate([p, scaled.scaling.sizes, [scaled.scaling.cost]])
+        with _LOCK:
+            try:
+                out = self._solver(x0=w, lam_g0=lam, p=given, **bounds)
+            except RuntimeError as error:
+                nowhere = np.full(len(lower), np.nan)
+                return Stop(nowhere, nowhere, str(error).strip().splitlines()[-1])
+            status = self._solver.stats()["return_status"]
+        values, forces = (
+            np.array(out[one].nonzeros() + out[other].nonzeros())
+            for one, other in (("x", "g"), ("lam_x", "lam_g"))
+        )
+        return Stop(values, forces, status)

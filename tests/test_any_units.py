@@ -84,7 +84,9 @@ feature(
 )
 feature(
     "constraint",
-    lambda units: {"constraints": {"power": units.cost * units.tame.pump * units.tame.h1 <= 1.5 * units.cost}},
+    lambda units: {
+        "constraints": {"power": units.cost * units.tame.pump * units.tame.h1 <= 1.5 * units.cost}
+    },
     "tanks",
 )
 feature(

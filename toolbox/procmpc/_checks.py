@@ -26,6 +26,14 @@ def count(value: Any, what: str) -> int:
     return int(value)
 
 
+def collocation(degree: Any, elements: Any, *, discrete: bool) -> tuple[int, int]:
+    """Return the number of points in an element, and of elements in a step."""
+    grid = count(degree, "degree"), count(elements, "elements")
+    if discrete and grid != (3, 1):
+        raise ValueError("degree and elements set the collocation, and a discrete model has none.")
+    return grid
+
+
 def positive(value: Any, what: str, *, or_zero: bool = False) -> float:
     """Return a finite number above zero, or at zero if that is allowed."""
     if isinstance(value, bool) or not isinstance(value, Real):

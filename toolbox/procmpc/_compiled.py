@@ -67,6 +67,13 @@ class Compiled:
             self._buffer.set_res(i, self._output[start:].data)
             start += function.nnz_out(i)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("_lock", "_buffer", "_run")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._attach(self._function, len(self._inputs))
+
     def __call__(self, *values: Any) -> Array:
         """Evaluate; a failed evaluation gives NaN."""
         with self._lock:

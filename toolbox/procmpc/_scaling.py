@@ -165,7 +165,9 @@ def swings(model: Any, point: tuple[Array, ...], span: float, lower: Array, uppe
     if not seen.any():
         seen[inputs[:1]] = sizes[inputs[:1]]
     terms = model_terms(model, point, span)
-    found = typical_sizes(terms._replace(values=0 * terms.values), seen, seen + np.inf, seen * np.nan)
+    found = typical_sizes(
+        terms._replace(values=0 * terms.values), seen, seen + np.inf, seen * np.nan
+    )
     return np.where(found.guessed, sizes, found.values)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+from abc import ABCMeta
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NoReturn, TypeVar
 
@@ -45,6 +46,22 @@ class _Absent(_Kept):
 
     def __set__(self, instance: Any, value: Any) -> NoReturn:
         self.refuse(instance)
+
+
+class _Listing(ABCMeta):
+    def __dir__(cls) -> list[str]:
+        return [
+            n
+            for n in super().__dir__()
+            if not isinstance(inspect.getattr_static(cls, n, None), _Absent)
+        ]
+
+
+class Guarded(metaclass=_Listing):
+    """A base for `guarded` classes, which keeps names that are no attributes out of their help."""
+
+    def __dir__(self) -> list[str]:
+        return sorted({*dir(type(self)), *vars(self)})
 
 
 def guarded(

@@ -26,12 +26,16 @@ def is_controller(candidate: Any) -> bool:
 
 def configure(mpc: Any, scaling: Array, lower: Array, upper: Array, move_weights: Array) -> None:
     """Set the scaling and the bounds, each over ``(x, u, z)``, and the weights on scaled moves."""
-    edges = np.cumsum([mpc.model.n_x, mpc.model.n_u])
-    for suffix, values in (("scaling", scaling), ("lb", lower), ("ub", upper)):
-        for kind, part in zip("xuz", np.split(values, edges), strict=True):
-            getattr(mpc, f"_{kind}_{suffix}").master = ca.DM(part)
+    _declare(mpc, scaling=scaling, lb=lower, ub=upper)
     mpc.set_rterm()
     mpc.rterm_factor.master = ca.DM(move_weights)
+
+
+def _declare(mpc: Any, **tables: Array) -> None:
+    edges = np.cumsum([mpc.model.n_x, mpc.model.n_u])
+    for suffix, values in tables.items():
+        for kind, part in zip("xuz", np.split(values, edges), strict=True):
+            getattr(mpc, f"_{kind}_{suffix}").master = ca.DM(part)
 
 
 def set_input_bounds(mpc: Any, lower: Array, upper: Array) -> None:
@@ -90,6 +94,28 @@ def bound_to_the_end(
 
     mpc._update_bounds = update_and_mend
     mend()
+
+
+def guard_bounds(mpc: Any, soft: dict[int, str]) -> None:
+    """Refuse a bound on those of ``(x, u, z)`` whose limits are soft, and so are no bounds here."""
+    update, before = mpc._update_bounds, declared_bounds(mpc)
+
+    def check_and_update() -> None:
+        nonlocal before
+        now = declared_bounds(mpc)
+        for i, name in soft.items():
+            moved = [side[i] != old[i] for side, old in zip(now, before, strict=True)]
+            is_fixing = now[0][i] == now[1][i] or before[0][i] == before[1][i]
+            if any(moved) and not is_fixing:
+                _declare(mpc, lb=before[0], ub=before[1])
+                raise ValueError(
+                    f"The limits of {name} are soft, so they are none of do-mpc's bounds. For "
+                    f"others, call NMPC(model, bounds={{{name!r}: (lower, upper)}}, ...)."
+                )
+        before = now
+        update()
+
+    mpc._update_bounds = check_and_update
 
 
 def declared_bounds(mpc: Any, kinds: str = "xuz") -> tuple[Array, Array]:

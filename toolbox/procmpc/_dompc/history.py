@@ -80,12 +80,44 @@ class Mirror:
                 struct.master = ca.DM(values)
         mpc.t0, mpc.lam_g_num, self._written = float(time), ca.DM(multipliers), solution
         mpc.flags["set_initial_guess"] = True
+        mpc.solver_stats = dict(getattr(mpc, "solver_stats", {}))  # As after a solve, it is new.
 
     def read(self) -> tuple[float, Array, Array | None]:
         """Return do-mpc's time, its previous input, and its guess if someone has changed that."""
         guess = flat(self._mpc.opt_x_num)
         changed = not np.array_equal(guess, self._written)
         return float(self._mpc.t0[0]), flat(self._mpc.u0), guess if changed else None
+
+
+class Assignments:
+    """Notices what the user assigns to a do-mpc controller or estimator, apart from its own steps.
+
+    do-mpc's setters make a new object, which tells of a value that is assigned again unchanged.
+    """
+
+    def __init__(self, optimizer: Any, *names: str) -> None:
+        self._optimizer, self._names = optimizer, names
+        self._note()
+
+    def _note(self) -> None:
+        self._solve = getattr(self._optimizer, "solver_stats", None)
+        objects = (getattr(self._optimizer, name) for name in self._names)
+        self._seen = [(each, ca.DM(getattr(each, "master", each))) for each in objects]
+
+    def take(self) -> dict[str, Array]:
+        """Return by name what has been assigned since the last call."""
+        stepped, found = getattr(self._optimizer, "solver_stats", None) is not self._solve, {}
+        for name, (old, values) in zip(self._names, self._seen, strict=True):
+            new = getattr(self._optimizer, name)
+            if name == "t0":  # A step replaces this one too.
+                assigned = new is not old and not stepped
+            else:
+                assigned = new is not old or not (stepped or ca.is_equal(new.master, values))
+            if assigned:
+                found[name] = flat(new)
+        if found or stepped:
+            self._note()
+        return found
 
 
 def snapshot(mpc: Any) -> dict[str, Any]:

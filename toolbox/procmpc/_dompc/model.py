@@ -146,6 +146,12 @@ def with_more_parameters(model: Any, more: dict[str, int], summed: Any = None) -
     return copy
 
 
+def renews_symbols(value: Any) -> bool:
+    """Tell whether do-mpc's own pickling would refuse an object, or give it other symbols."""
+    own = type(value).__module__.startswith(("do_mpc.", "casadi.tools."))
+    return own and hasattr(type(value), "__setstate__")
+
+
 def refuse_integers(model: Any) -> None:
     """Raise if a model has integer inputs."""
     if model.integer:

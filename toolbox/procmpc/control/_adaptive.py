@@ -26,7 +26,7 @@ Kind = TypeVar("Kind", bound=Problem)
 Outcome = TypeVar("Outcome")
 
 
-def shorter_arguments(arguments: dict[str, Any], part: Any) -> list[dict[str, Any]]:
+def shorter_arguments(arguments: dict[str, Any], part: Any, guesses: Any) -> list[dict[str, Any]]:
     """Return the arguments of `NMPC` for each of the shorter horizons, longest first."""
     given, longest = arguments["adaptive_horizon"], arguments["horizon"]
     if arguments["terminal"] != "quasi-infinite":
@@ -48,8 +48,8 @@ def shorter_arguments(arguments: dict[str, Any], part: Any) -> list[dict[str, An
         if blocks is not None and not isinstance(blocks, Integral):
             blocks = np.diff(np.unique(np.minimum(np.cumsum([0, *blocks]), n))).tolist()
         changes = {"horizon": n, "control_horizon": moves and min(moves, n), "blocks": blocks}
-        # Further guesses are for the longest problem; the others always start from its plan.
-        return arguments | changes | {"terminal": part, "adaptive_horizon": False, "guesses": None}
+        changes["guesses"] = guesses and (lambda x: [inputs[:n] for inputs in guesses(x)])
+        return arguments | changes | {"terminal": part, "adaptive_horizon": False}
 
     return [cut(n) for n in sorted(horizons - {longest}, reverse=True)]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, ClassVar
 
@@ -20,6 +20,7 @@ from procmpc.control.terminal import TerminalConditions
 from procmpc.errors import SolveError
 
 Design = tuple[TerminalConditions, Mapping[str, Any]]
+_MOST_DESIGNS = 128
 
 
 class Aimed(Part):
@@ -36,7 +37,7 @@ class Aimed(Part):
         for name in given:
             _checks.known(name, self.OPTIONS[kind], f"terminal_options for {kind!r}")
         self._options = {**self.OPTIONS[kind], **given}
-        self._designed = lru_cache(128)(self._designed_anew)
+        self._designs: dict[tuple[bytes, ...], tuple[TerminalConditions, Array]] = {}
 
     def option(self, name: str, check: Any = _checks.positive, **how: Any) -> Any:
         """Return a checked option. It is None where this kind has none, or none is given."""
@@ -82,17 +83,26 @@ class Aimed(Part):
             kind=self.kind, x=x, u=u, z=z, cost=target.cost, names=names, **more
         )
 
-    def _designed_anew(self, *key: bytes) -> tuple[TerminalConditions, Array]:
-        given, lower, upper = (np.frombuffer(part).copy() for part in key)
-        conditions, values = self.design(
-            self.task.target(given, (lower, upper)), given, (lower, upper)
-        )
-        return conditions, np.concatenate([np.ravel(values[name], "F") for name in self._shapes])
+    def _designed(
+        self, given: Array, bounds: tuple[Array, Array]
+    ) -> tuple[TerminalConditions, Array]:
+        limits, designs = self.task.limits, self._designs
+        key = tuple(part.tobytes() for part in (given, *bounds, limits.lower, limits.upper))
+        if (found := designs.get(key)) is None:
+            conditions, values = self.design(self.task.target(given, bounds), given, bounds)
+            found = (
+                conditions,
+                np.concatenate([np.ravel(values[name], "F") for name in self._shapes]),
+            )
+            if len(designs) >= _MOST_DESIGNS:
+                designs.clear()
+            designs[key] = found
+        return found
 
     def _for(self, outlook: Outlook) -> tuple[TerminalConditions, Array]:
         given = np.concatenate([outlook.parameters[-1], outlook.setpoints[-1]])
         try:
-            return self._designed(*(part.tobytes() for part in (given, *outlook.input_bounds)))
+            return self._designed(given, outlook.input_bounds)
         except SolveError as error:
             message = f"At t = {outlook.time:g}: {error}"
             raise SolveError(message, error.status, outlook.time, error.culprit) from None

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
 from procmpc._checks import Array
+from procmpc._settings import Guarded
 
 if TYPE_CHECKING:
     from procmpc.control._problem import Problem
     from procmpc.sensitivity._newton import Iterate
 
 
-class Controller(ABC):
+class Controller(Guarded):
     """A controller with a clock and a memory of its last input.
 
     Attributes

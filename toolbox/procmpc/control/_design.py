@@ -62,8 +62,9 @@ class Design:
             plant._check_step(dt)
         if not len(words.dynamics.u):
             raise ValueError("The model has no inputs to control it with.")
-        self._degree = _checks.count(given.degree, "degree")
-        self._elements = _checks.count(given.elements, "elements")
+        self._degree, self._elements = _checks.collocation(
+            given.degree, given.elements, discrete=words.dynamics.discrete
+        )
         self._read_costs()
         self._read_limits()
         self._read_parameters()
@@ -71,7 +72,7 @@ class Design:
         self.terminal = self._terminal_part() if self._kind else None
         self.problem = self._build(self._parts())
         if given.adaptive_horizon is not False:
-            shorter = shorter_arguments(arguments, self.terminal)
+            shorter = shorter_arguments(arguments, self.terminal, self.problem.guesses)
             Ladder([self.problem, *(Design(each).problem for each in shorter)], self.terminal)
 
     def _read_costs(self) -> None:
@@ -131,6 +132,10 @@ class Design:
             )
         self._scenarios = table
         self._tree = read_tree(len(table), given.probabilities, given.robust_horizon, self._horizon)
+        single = given.scenarios is None and given.uncertainty is None
+        if single and (given.robust_horizon != 1 or given.probabilities is not None):
+            raise ValueError("robust_horizon and probabilities shape a tree: give scenarios too.")
+        _terms.refuse_unseen(model, given.parameters, given.preview)
         # A parameter that every scenario sets needs no other value.
         columns = zip(model.p.names, table.T, strict=True)
         covered = {name: column[0] for name, column in columns if np.isfinite(column).all()}
@@ -208,6 +213,8 @@ class Design:
         )
         if given.lyapunov is not None:
             parts.append(LyapunovModes(words, limits, given.lyapunov, given.lyapunov_share))
+        elif given.lyapunov_share != 0.8:
+            raise ValueError("lyapunov_share applies to lyapunov, and none is given.")
         if given.minimum_time:  # It goes first, because the others use the lengths of its steps.
             flags = {"preview": bool(self._preview.any()), "open_loop": self._tree.open_loop}
             parts.insert(0, minimum_time_part(words, limits, parts, horizon, **flags))

@@ -81,6 +81,10 @@ def periodic_parts(
     if _checks.count(period, "period") > horizon:
         raise ValueError(f"period ({period}) is longer than the horizon ({horizon}).")
     parts: list[Part] = [] if weights is None else [PeriodicPenalty(words, period, weights)]
+    if period == horizon and any(name in words.dynamics.u for name in weights or ()):
+        raise ValueError(
+            "period_weights on an input need a horizon that is longer than the period."
+        )
     if weights is None or names is not None:
         parts.append(PeriodicEnd(words, limits, period, names))
     return parts

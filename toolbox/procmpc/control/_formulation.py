@@ -194,6 +194,9 @@ class Formulation:
         decided = ~model.follows_input if len(model.z) else np.zeros(0, bool)
         _dompc.bound_to_the_end(mpc, nlp.layout, decided, spare)
         mpc.create_nlp()
+        soft = np.flatnonzero(np.isfinite(self._limits.penalty[: len(model.x + model.u + model.z)]))
+        if len(soft):
+            _dompc.guard_bounds(mpc, {i: self._limits.names[i] for i in soft.tolist()})
         problem = ScheduledProblem(nlp, self._words, self._paths, placed)
         problem.tracked, problem.rates = self._tracking.signals, self._rates
         problem.stage_cost, problem.other_bounds = self._stage, self._other_bounds

@@ -74,6 +74,10 @@ class Part:
         """Return a cold start for the variables, given the one for the rest of the horizon."""
         return np.zeros(self.n_variables)
 
+    def bounds(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Return the bounds of the leading variables, if they follow those of ``(x, u, z)``."""
+        return lower[:0], upper[:0]
+
     def extend(self, plan: Plan, values: Array, variables: Array) -> Plan:
         """Return a plan with what the variables of the first path add to it."""
         return plan

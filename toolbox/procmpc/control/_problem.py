@@ -20,10 +20,13 @@ from procmpc._signals import Signals
 from procmpc.control.plan import Plan
 from procmpc.errors import SolveError
 from procmpc.plants._dynamics import Dynamics, dynamics_of
+from procmpc.plants._grid import Stride, check_grid
 from procmpc.sensitivity._diagnosis import Diagnosis
 from procmpc.sensitivity._newton import Iterate
 from procmpc.sensitivity._sizing import Groups
 from procmpc.sensitivity._solver import Failure, Solver
+
+_GRID_ERROR = 0.02  # What one step may be off by, as a share of a state's range in the plan.
 
 
 class Problem:
@@ -67,6 +70,7 @@ class Problem:
     economic_cost: Any = None
     guesses: Callable[[Array], list[Array]] | None = None
     modal = False
+    _elements_argument = "collocation_ni"
     batch: Any = None
     imposed: tuple[Indices, Array] | None = None
     ladder: Any = None
@@ -76,7 +80,8 @@ class Problem:
         self, mpc: Any, added: Sequence[Label] = (), renamed: Mapping[int, Label] | None = None
     ) -> None:
         self.mpc, self._added, self._renamed = mpc, added, renamed or {}
-        self.dt = float(mpc.settings.t_step)
+        self.dt, self._built = float(mpc.settings.t_step), mpc.S
+        self._grid_checked = mpc.model.model_type == "discrete"
         self.model, self.layout = dynamics_of(mpc.model), _dompc.Layout(mpc)
         self.scale = flat(mpc.opt_x_scaling)
         self.move: Indices = self.layout.u[0, 0]
@@ -142,12 +147,19 @@ class Problem:
 
     def refresh(self) -> None:
         """Take over any change that the user has made to the do-mpc controller's bounds."""
-        if self.shared and self._watch.changed():
+        if not self.shared:
+            return
+        if self.mpc.S is not self._built:
+            raise RuntimeError(
+                "The do-mpc controller has been set up again, which makes it another problem. "
+                "Call AdvancedStepMPC(mpc) or NMPC(model, ...) anew."
+            )
+        if self._watch.changed():
             self.take_bounds()
 
     def take_bounds(self) -> None:
         """Solve from now on with the do-mpc controller's present bounds."""
-        lower, upper = _dompc.bounds(self.mpc)
+        lower, upper = self._present_bounds()
         if not (lower <= upper).all():
             raise ValueError(
                 f"The bounds of {self._labels[(lower <= upper).argmin()]} are crossed."
@@ -155,6 +167,9 @@ class Problem:
         self.solver.bounds = lower, upper
         self._watch = _dompc.BoundsWatch(self.mpc)
         vars(self).pop("_input_bounds", None)
+
+    def _present_bounds(self) -> tuple[Array, Array]:
+        return _dompc.bounds(self.mpc)
 
     def outlook(self, time: float) -> Array:
         """Return the time-varying parameters over the horizon, then the constant ones."""
@@ -312,6 +327,30 @@ class Problem:
     def solve(self, p: Array, guess: Iterate, *, only_ipopt: bool, factorise: bool) -> Iterate:
         """Return the cheapest of the solutions from a guess and from each of `guesses`."""
         solve = partial(self.solver.solve, p, only_ipopt=only_ipopt, factorise=factorise)
+        solution = self._cheapest(solve, p, guess)
+        if not self._grid_checked:
+            self._check_grid(solution, p)
+        return solution
+
+    def _check_grid(self, solution: Iterate, p: Array) -> None:
+        """Compare the first plan that moves with the integrator, in its two largest steps."""
+        assert solution.scaled is not None
+        layout, values, model = self.layout, solution.x * self.scale, self.dynamics
+        where = layout.x[:, 0, -1]
+        x, size = values[where], np.abs(solution.scaled.variables * self.scale)[where[0]]
+        extent = np.ptp(x, axis=0)
+        if (extent < 1e-4 * size).all():
+            return
+        for problem in self.family:
+            problem._grid_checked = True
+        allowed = _GRID_ERROR * np.maximum(extent, 0.01 * size)
+        strides, later = [], self.later_steps(solution)[0]
+        for k in np.argsort(-(np.abs(np.diff(x, axis=0)) / allowed).max(axis=1))[:2].tolist():
+            point = x[k], values[layout.u[k, 0]], values[layout.z[k, 0, 0]], self.known_at(p, k)
+            strides.append(Stride(point, later if k else self.dt, x[k + 1]))
+        check_grid(model, strides, allowed, self.mpc.settings, self._elements_argument)
+
+    def _cheapest(self, solve: Callable[[Iterate], Iterate], p: Array, guess: Iterate) -> Iterate:
         others = []
         for inputs in self.guesses(p[self.layout.x0].copy()) if self.guesses else ():
             with contextlib.suppress(Failure):
@@ -380,7 +419,7 @@ class Problem:
         scale = np.array([label.scale for label in labels])
         scale[:n] *= self.scale
         also = ", or lengthen the horizon so that it is seen in time"
-        return Diagnosis(self.solver, lambda i: str(labels[i]), scale, firm, also, wished)
+        return Diagnosis(self.solver, labels, scale, firm, also, wished)
 
     @cached_property
     def _costs(self) -> tuple[Compiled, Compiled]:

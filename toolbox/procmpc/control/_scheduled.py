@@ -70,6 +70,7 @@ class ScheduledProblem(Problem):
     scenarios: Array
     limits: Constraints
     selection: Selection | None = None
+    _elements_argument = "elements"
 
     def __init__(
         self, nlp: Additions, words: Vocabulary, paths: Sequence[Path], placed: Sequence[Placed]
@@ -83,7 +84,8 @@ class ScheduledProblem(Problem):
         self.modal = any(type(each.part).mode is not Part.mode for each in placed)
         self.batch = next((each for each in placed if isinstance(each.part, MinimumTime)), None)
         self._selected = np.zeros(0, np.intp)
-        self._unfixed = _dompc.declared_bounds(self.mpc, "u")
+        self._unfixed = np.array(_dompc.declared_bounds(self.mpc, "u"))
+        self._is_fixed = np.zeros(len(self.model.u), dtype=bool)
 
         # With these, do-mpc's controller also works by itself.
         def reader(template: Any, where: Indices) -> Any:
@@ -102,6 +104,34 @@ class ScheduledProblem(Problem):
 
         self.mpc.tvp_fun = reader(self.mpc.tvp_fun(0), self.layout.tvp)
         self.mpc.p_fun = reader(self.mpc.p_fun(0), self.layout.p)
+        self._readers = self.mpc.tvp_fun, self.mpc.p_fun
+
+    def refresh(self) -> None:
+        """Take over any change that the user has made to the do-mpc controller's bounds."""
+        if self.shared and (self.mpc.tvp_fun, self.mpc.p_fun) != self._readers:
+            self.mpc.tvp_fun, self.mpc.p_fun = self._readers
+            raise ValueError(
+                "An NMPC does not read do-mpc's tvp_fun or p_fun, so yours has been removed. Call "
+                "change(parameters=...) or change(setpoints=...)."
+            )
+        super().refresh()
+
+    def _present_bounds(self) -> tuple[Array, Array]:
+        """Pass the bounds on to the terminal conditions and to the parts' variables too."""
+        sides, declared, limits = (
+            super()._present_bounds(),
+            _dompc.declared_bounds(self.mpc),
+            self.limits,
+        )
+        follows = np.isinf(limits.penalty[: len(declared[0])])
+        follows[len(self.model.x) + np.flatnonzero(self._is_fixed)] = False
+        for side, new in zip((limits.lower, limits.upper), declared, strict=True):
+            np.copyto(side[: len(new)], new, where=follows)
+        for each in self.placed:
+            for side, values in zip(sides, each.part.bounds(*declared), strict=True):
+                where = each.variables[:, : len(values)]
+                side[where] = values / [self._sizes[i] for i in where[0].tolist()]
+        return sides
 
     @property
     def dynamics(self) -> Dynamics:
@@ -228,7 +258,10 @@ class ScheduledProblem(Problem):
 
     def fix(self, fixed: Any) -> None:
         """Hold some inputs at given values, and free the rest."""
+        now = _dompc.declared_bounds(self.mpc, "u")  # The user may have changed those.
+        self._unfixed = np.where(self._is_fixed, self._unfixed, now)
         held = read_fixed(self.model.u, fixed, *self._unfixed)
+        self._is_fixed = ~np.isnan(held)
         lower, upper = (np.where(np.isnan(held), side, held) for side in self._unfixed)
         _dompc.set_input_bounds(self.mpc, lower, upper)
         self.take_bounds()

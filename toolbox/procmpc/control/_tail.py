@@ -115,6 +115,10 @@ class Tail(Aimed):
         decay = np.outer((1 - self._tau) / (1 + self._tau), np.concatenate([x, u, z]) - target)
         return np.append(target + decay, np.zeros(self.n_variables - decay.size))
 
+    def bounds(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Return the same bounds at every point."""
+        return np.tile(lower, len(self._tau)), np.tile(upper, len(self._tau))
+
     def _variables(self, path: Path) -> tuple[Any, Any, Any]:
         """Return the signals and the slacks, each with a column for each point, and the modes."""
         limits, points = self.task.limits, len(self._tau)
@@ -125,8 +129,10 @@ class Tail(Aimed):
             ]
 
         hard = np.isinf(limits.penalty[: self._n])
-        lower = np.tile(np.where(hard, limits.lower[: self._n], -np.inf), points)
-        upper = np.tile(np.where(hard, limits.upper[: self._n], np.inf), points)
+        lower, upper = self.bounds(
+            np.where(hard, limits.lower[: self._n], -np.inf),
+            np.where(hard, limits.upper[: self._n], np.inf),
+        )
         n_x, n_u, _, _ = self.task.sizes
         own = [each._replace(signal=i % self._n) for i, each in enumerate(labels(range(self._n)))]
         own = [

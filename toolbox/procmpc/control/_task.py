@@ -108,7 +108,9 @@ class Task:
 
     def strength(self, point: Array, given: Array, size: Array) -> float:
         """Return by how much a sample's cost can change when one variable moves by its size."""
-        slope, curvature = (magnitudes(d.full().ravel()) for d in self._cost_derivatives(point, given))
+        slope, curvature = (
+            magnitudes(d.full().ravel()) for d in self._cost_derivatives(point, given)
+        )
         return float((slope * size + curvature * size**2).max()) or 1.0
 
     def typical_terms(self, given: Array) -> tuple[Array, float]:
@@ -158,9 +160,9 @@ class Task:
             if name in own:
                 near[own.where[name]] = value
         inputs = slice(len(model.x), len(model.x) + len(model.u))
-        lower, upper = (side[inputs] for side in self._at_rest(*self.bounds(input_bounds)))
+        lower, upper = self._at_rest(*self.bounds(input_bounds))
         size = self.typical(near, given)
-        unit, span = size / np.sqrt(_OF_STATES), magnitudes(upper - lower)
+        unit, span = size / np.sqrt(_OF_STATES), magnitudes(upper - lower)[inputs]
         unit[inputs] = np.where((span > 0) & (span < 2 * size[inputs]), span, size[inputs])
         pull = _PULL * self.strength(near, given, size) / unit**2
         for _ in range(8):  # Pulling towards the last answer takes the pull's bias away.

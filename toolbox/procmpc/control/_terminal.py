@@ -34,7 +34,9 @@ class Equality(Aimed):
         def prices(given: Any, what: str) -> Array:
             if isinstance(given, Mapping):
                 states = task.words.dynamics.x
-                return _checks.nonnegative(states.vector(given, what), states.names, what, or_zero=False)
+                return _checks.nonnegative(
+                    states.vector(given, what), states.names, what, or_zero=False
+                )
             return _checks.positive(given, what) / task.limits.scale[:n_x]
 
         self._price, self._open_loop = self.option("soft", prices), open_loop

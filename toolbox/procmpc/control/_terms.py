@@ -238,6 +238,18 @@ def read_preview(words: Vocabulary, tracking: Tracking, preview: Any) -> Mask:
     return foreseen
 
 
+def refuse_unseen(model: Any, parameters: Any, preview: Any) -> None:
+    """Raise if everything is to be foreseen, and a constant parameter follows a schedule."""
+    for name, spec in _checks.mapping(parameters, "parameters").items():
+        varies = len(spec) > 1 if isinstance(spec, Mapping) else callable(spec)
+        if varies and not hasattr(spec, "full") and name in model.p and preview is True:
+            raise ValueError(
+                f"The schedule of {name} cannot be foreseen, because do-mpc holds a '_p' constant "
+                f"along the horizon. Declare {name} as a '_tvp', or give preview a list of the "
+                "names that are to be foreseen."
+            )
+
+
 def read_guesses(
     inputs: Signals, horizon: int, given: Any
 ) -> Callable[[Array], list[Array]] | None:

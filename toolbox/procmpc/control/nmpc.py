@@ -11,20 +11,36 @@ from numpy.typing import ArrayLike
 
 from procmpc import _checks, _dompc
 from procmpc._checks import Array
+from procmpc._pickling import Portable
+from procmpc._settings import DO_MPC, guarded
 from procmpc._signals import Schedule
 from procmpc.control._adaptive import or_longest
 from procmpc.control._controller import Controller
 from procmpc.control._design import Design
 from procmpc.control._scenarios import read_scenarios
 from procmpc.control._scheduled import ScheduledProblem
+from procmpc.control._terms import refuse_unseen
 from procmpc.control.plan import Plan
 from procmpc.control.region import StabilityRegion
 from procmpc.control.terminal import TerminalConditions
 from procmpc.sensitivity._newton import Iterate
 from procmpc.sensitivity._solver import Failure
 
+REMEDIES = {
+    **dict.fromkeys(
+        ("setpoints", "parameters", "scenarios", "fixed"), "Call the NMPC's change({name}=...)."
+    ),
+    **dict.fromkeys(("tvp_fun", "p_fun"), "Call the NMPC's change(parameters=...)."),
+    **dict.fromkeys(("t0", "time"), "To go back to time zero, call reset()."),
+    **dict.fromkeys(("x0", "u0"), "To start again from another, call reset({name}=...)."),
+}
+WRAPPER_REMEDIES = REMEDIES | {
+    "u0": "Call make_step(..., u_prev=...), or reset(u0=...) to start again."
+}
 
-class NMPC(Controller):
+
+@guarded("For another value, call NMPC(model, ...).", also=DO_MPC, remedies=REMEDIES)
+class NMPC(Controller, Portable):
     """A nonlinear model predictive controller, built on do-mpc.
 
     At each sample it minimises, over steps k = 0 to N - 1, the sum of the stage cost, the weighted
@@ -70,7 +86,8 @@ class NMPC(Controller):
         that reaches the region. `horizon` is then the longest.
     preview : bool or collection of str
         Whether the controller sees future set points and time-varying parameters, or which of
-        them. Otherwise it takes the present values to last.
+        them. Otherwise it takes the present values to last. A constant parameter (``_p``) cannot
+        be foreseen, so True is refused where one has a schedule.
     move_weights : float or dict, optional
         Weights on the squared input moves, the move from the previous input included.
     bounds : dict, optional
@@ -120,8 +137,8 @@ class NMPC(Controller):
     robust_horizon : int
         The number of steps at which the tree branches. With 0, the scenarios share every input.
     scaling : dict, optional
-        The typical size of each signal or constraint that is far from 1, to help the solver. A
-        variable whose `x0`, `u0` or `z0` is above 1,000 in size has that size by default.
+        The typical size of some signals or constraints, in place of those that the solver finds
+        from the start, the bounds, the set points and the equations. It is seldom needed.
     parameters : dict, optional
         For each model parameter a number, a schedule or a function of time.
     x0, z0 : array_like or dict, optional
@@ -132,7 +149,8 @@ class NMPC(Controller):
         Input sequences, or a function of the state that returns a list of them. Every solve also
         starts from a simulation of each, and keeps the cheapest minimum.
     degree, elements : int
-        The number of Radau points in each finite element, and of elements in each step.
+        The number of Radau points in each finite element, and of elements in each step. If they
+        are too few for the model, the first solve warns and says how many elements would do.
     solver : {"auto", "ipopt"}
         ``"auto"`` takes Newton steps from the previous solution, and calls IPOPT at the first
         sample and whenever they do not reach a strict local minimum.
@@ -289,6 +307,11 @@ class NMPC(Controller):
                 raise ValueError(
                     f"This controller has {len(problem.scenarios)} scenarios, not {len(table)}."
                 )
+        for name in _checks.mapping(parameters, "parameters"):
+            constant = problem.dynamics.p
+            if name in constant and not np.isnan(table[:, constant.where[name]]).any():
+                raise ValueError(f"Every scenario sets {name}: call change(scenarios=...).")
+        refuse_unseen(problem.dynamics, parameters, self._arguments["preview"])
         targets, values = (
             Schedule(old.signals, _checks.mapping(new, what), what, old)
             for old, new, what in (

@@ -128,7 +128,9 @@ def optimality(controller: NMPC) -> Optimality:
     derivatives, names, labels = solution.scaled, problem.diagnosis, problem._labels
     assert derivatives is not None
     n, limits = derivatives.n, problem.solver.limits(derivatives, p)
-    point = derivatives.at(solution.x / derivatives.variables, solution.lam / derivatives.multipliers, p)
+    point = derivatives.at(
+        solution.x / derivatives.variables, solution.lam / derivatives.multipliers, p
+    )
 
     values = np.concatenate([point.x, point.residual[n:]])
     forces = np.concatenate([-derivatives.equations(point)[:n], point.lam])

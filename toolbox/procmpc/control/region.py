@@ -139,6 +139,8 @@ def stability_region(
             f"This is not a steady state: {model.x.names[drift.argmax()]} is changing. Take x and "
             "u from the plant's steady_state, or from optimal_steady_state."
         )
+    if weights is not None and function is not None and law is not None:
+        raise ValueError("weights shape the default function and law, and you have given both.")
     if function is None or law is None:
         both = model.x + model.u
         diagonal = both.vector(
@@ -187,9 +189,7 @@ def stability_region(
     return replace(region, level=found if level is None else float(level))
 
 
-def _lqr(
-    A: Array, B: Array, weights: Array, size: Array, *, discrete: bool
-) -> tuple[Array, Array]:
+def _lqr(A: Array, B: Array, weights: Array, size: Array, *, discrete: bool) -> tuple[Array, Array]:
     """Return the cost matrix P and the gain K of the regulator ``u = -K x``."""
     (x, u), scaled = np.split(size, [len(A)]), weights * size**2
     Q, R = map(np.diag, np.split(scaled / scaled.max(), [len(A)]))
@@ -217,7 +217,12 @@ def _rows(function: Any, *tables: Array) -> Array:
 
 
 def _sampled_level(
-    plant: Plant, region: StabilityRegion, limits: _terms.Constraints, size: Array, rays: int, seed: int
+    plant: Plant,
+    region: StabilityRegion,
+    limits: _terms.Constraints,
+    size: Array,
+    rays: int,
+    seed: int,
 ) -> float:
     model = plant._dynamics
     _, _, z_s, q = plant._point(region.x, region.u)

@@ -122,7 +122,7 @@ class SteadyProblem:
         self._solver = Solver(ipopt, *self._bounds(limits.lower, limits.upper), QUIET_IPOPT, groups)
         firm, wished = np.zeros((2, len(names)), dtype=bool)
         firm[len(model.x) : len(model.x) + len(model.u)] = wished[n + len(laws) :] = True
-        self._diagnosis = Diagnosis(self._solver, names.__getitem__, self._scale, firm, "", wished)
+        self._diagnosis = Diagnosis(self._solver, names, self._scale, firm, "", wished)
 
     def _point(self, own: Array, given: Array) -> tuple[Array, ...]:
         model = self._model
@@ -133,7 +133,9 @@ class SteadyProblem:
         scale = self._scale[: self._n]
         seen, bound, given = (each * scale for each in evidence)
         point = self._point(w * scale, p)
-        sizes, guessed = model_sizes(self._model, point, np.inf, seen=seen, bound=bound, given=given)
+        sizes, guessed = model_sizes(
+            self._model, point, np.inf, seen=seen, bound=bound, given=given
+        )
         return Sizes(sizes / scale, guessed)
 
     def _solve(self, given: Array, guess: Array) -> Iterate:
@@ -152,19 +154,19 @@ class SteadyProblem:
         sides[:, self._places] = lower[self._limited], upper[self._limited]
         return sides[0] / self._scale, sides[1] / self._scale
 
-    def solve(self, given: Array, guess: Array, input_bounds: Any = None) -> OperatingPoint:
-        """Return the optimum for some parameters, from a guess at ``(x, u, z)``."""
+    def solve(self, given: Array, guess: Array, bounds: Any = None) -> OperatingPoint:
+        """Return the optimum for some parameters and limits, from a guess at ``(x, u, z)``."""
         model, limits, solver, n = self._model, self._limits, self._solver, self._n
         edges = np.cumsum([len(model.x), len(model.u)])
-        if input_bounds is not None:
-            lower, upper = limits.lower.copy(), limits.upper.copy()
-            lower[slice(*edges)], upper[slice(*edges)] = input_bounds
-            solver.bounds = self._bounds(lower, upper)
+        if bounds is not None:
+            solver.bounds = self._bounds(*bounds)
         solution = self._solve(given, guess)
         assert solution.scaled is not None
         sizes = solution.scaled.scaling.sizes
         w = np.where(np.abs(solution.x) < 1e-14 * sizes[:n], 0.0, solution.x)  # That is rounding.
-        x, u, z = np.split(np.clip(w, *(side[:n] for side in solver.bounds)) * self._scale[:n], edges)
+        x, u, z = np.split(
+            np.clip(w, *(side[:n] for side in solver.bounds)) * self._scale[:n], edges
+        )
         point = solver.derivatives.at(solution.x, solution.lam, given)
         slopes = np.concatenate([solver.derivatives.equations(point)[:n], -solution.lam])
         values = np.concatenate([solution.x, point.residual[n:]])

@@ -34,7 +34,9 @@ def sensors_of(names: Dynamics, function: Any, point: tuple[Array, ...]) -> Arra
     sizes = np.split(model_sizes(names, point, np.inf).values, np.cumsum(list(map(len, point[:2]))))
     sizes.append(np.where(point[3] == 0, 1e-3, np.abs(point[3])))  # Any change of a zero will do.
     for _ in range(3):
-        near = [v + 1e-3 * s * rng.uniform(0.1, 1, len(v)) for v, s in zip(point, sizes, strict=True)]
+        near = [
+            v + 1e-3 * s * rng.uniform(0.1, 1, len(v)) for v, s in zip(point, sizes, strict=True)
+        ]
         values, y = (f(*near).full().ravel() for f in (function, names.measurements))
         same &= np.isclose(values[:, None], y, rtol=1e-12, atol=0)
     return (same & (same.cumsum(axis=1) == 1)).astype(float)
@@ -86,18 +88,23 @@ class Corrected:
             twin = replace(plant, model=twin, parameters={**plant.parameters, **self._zeros})
         arguments.update(model=twin, parameters={**(arguments["parameters"] or {}), **self._zeros})
         self.nmpc = NMPC(**arguments)
-        self._seen: Schedule | None = None
+        self._seen: tuple[Any, ...] = (None,) * 3
         self._watch: _dompc.BoundsWatch | None = None
         self.follow()
 
     def follow(self) -> None:
-        """Take over the original's present set points, parameters, scenarios and bounds."""
+        """Take over those of the original's values and bounds that have changed."""
         old, new = self._original, self.nmpc._problem
-        new.setpoints = old.setpoints
-        new.scenarios[:, : old.scenarios.shape[1]] = old.scenarios
-        if old.scheduled is not self._seen:
+        old.refresh()
+        now = old.setpoints, old.scheduled, old.scenarios
+        setpoints, scheduled, scenarios = (a is not b for a, b in zip(now, self._seen, strict=True))
+        self._seen = now
+        if setpoints:
+            new.setpoints = old.setpoints
+        if scheduled:
             new.scheduled = Schedule(self.dynamics.parameters, self._zeros, "", old.scheduled)
-            self._seen = old.scheduled
+        if scenarios:
+            new.scenarios[:, : old.scenarios.shape[1]] = old.scenarios
         if self._watch is None or self._watch.changed():
             adapter.copy_bounds(old.mpc, new.mpc)
             new.take_bounds()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 
 from procmpc import _checks
 from procmpc._checks import Array
+from procmpc._pickling import Portable
+from procmpc._settings import Guarded
 from procmpc._signals import Schedule, Signals, by_name
 from procmpc.errors import SolveError
 
@@ -19,8 +21,14 @@ if TYPE_CHECKING:
     from procmpc.estimation._filter import Filter
     from procmpc.plants._dynamics import Dynamics
 
+REMEDIES = {
+    "parameters": "Call change(parameters=...).",
+    **dict.fromkeys(("x0", "u0"), "To start again from another, call reset({name}=...)."),
+    **dict.fromkeys(("t0", "time"), "To go back to time zero, call reset()."),
+}
 
-class Estimator(ABC):
+
+class Estimator(Guarded, Portable):
     """An estimator with a clock.
 
     A sample is opened with the input that leads to it, and may then be answered any number of
@@ -47,7 +55,7 @@ class Estimator(ABC):
         self.dt = kalman.dt
         self.reset()
 
-    def _catch_up(self) -> None:  # noqa: B027
+    def _catch_up(self) -> None:
         """Work out an estimate that has been put off. `OffsetFree` replaces this."""
 
     def __repr__(self) -> str:

@@ -13,7 +13,9 @@ from scipy import linalg
 from procmpc import _checks
 from procmpc._checks import Array, Mask
 from procmpc._compiled import Compiled
+from procmpc._kinks import kinks_at
 from procmpc._linalg import correlation, eliminated, is_covariance
+from procmpc._scaling import model_sizes
 from procmpc._signals import Schedule, Signals
 from procmpc.errors import SolveError
 from procmpc.plants._dynamics import dynamics_of
@@ -114,15 +116,44 @@ class Filter:
 
     def measure(self, belief: Belief, u: Array) -> Array:
         """Return the measurements that a belief predicts."""
-        y = self.names.evaluate(self.names.measurements, *self.point(belief, u))
-        return _finite(y, self.names.y.names, "value of the measurement")
+        point = self.point(belief, u)
+        y = self.names.evaluate(self.names.measurements, *point)
+        return self._finite(y, self.names.y.names, "value of the measurement", point)
+
+    def _equations(self, *point: Any) -> Any:
+        names = self.names
+        return ca.vertcat(*(f(*point) for f in (names.rhs, names.measurements, names.residual)))
+
+    def _secants(self, belief: Belief, u: Array) -> Array:
+        """Return slopes over one deviation, for where a kink leaves no derivative."""
+        (x, _, z, q), n, size = self.point(belief, u), len(self.names.x), len(self.unknowns)
+        sizes = model_sizes(self.names, (x, u, z, q), self.dt).values
+        steps = np.append(correlation(self.process)[0], 1e-3 * sizes[n + len(u) :])
+        steps[:n] = np.where(steps[:n] > 0, steps[:n], 1e-3 * sizes[:n])
+        steps[n:size] = correlation(self._initial)[0][n:]
+        values = []
+        for moved in np.append(belief.s, z) + np.vstack([0 * steps, np.diag(steps)]):
+            q[self.estimated] = moved[n:size]
+            values.append(self._equations(moved[:n], u, moved[size:], q).full().ravel())
+        return (np.array(values[1:]) - values[0]).T / steps
+
+    def _finite(self, values: Array, rows: tuple[str, ...], what: str, point: Any) -> Array:
+        bad = ~np.isfinite(values).reshape(len(rows), -1).all(axis=1)
+        if bad.any():
+            raise SolveError(
+                f"The {what} {rows[bad.argmax()]} is not finite: the estimate has left the range "
+                "in which the model is defined. An MHE with bounds can keep it inside."
+                + kinks_at(self.names, self._equations, point),
+                "Invalid_Number_Detected",
+                culprit=rows[bad.argmax()],
+            )
+        return values
 
     @cached_property
     def _jacobian(self) -> Compiled:
         names = self.names
         x, u, z, q = symbols = names.symbols
-        parts = [f(*symbols) for f in (names.rhs, names.measurements, names.residual)]
-        whole = ca.jacobian(ca.vertcat(*parts), ca.vertcat(x, z, q))
+        whole = ca.jacobian(self._equations(*symbols), ca.vertcat(x, z, q))
         n, m = len(names.x), len(names.x) + len(names.z)
         columns = [*range(n), *(m + self.estimated).tolist(), *range(n, m)]
         function = ca.Function("slopes", [x, u, z, q], [whole[:, columns]])
@@ -135,7 +166,9 @@ class Filter:
         n, rows = len(names.x), (names.x.names + names.y.names + names.alg.names)
         full = np.zeros((len(rows), size + len(names.z)))
         full[jacobian.rows, jacobian.columns] = jacobian(*self.point(belief, u))
-        _finite(full, rows, "derivative of the equation of")
+        if not np.isfinite(full).all():
+            full = np.where(np.isfinite(full), full, self._secants(belief, u))
+            self._finite(full, rows, "derivative of the equation of", self.point(belief, u))
         full = eliminated(full, len(names.z))
         rates = np.eye(size) * names.discrete
         rates[:n] = full[:n]
@@ -168,22 +201,12 @@ class Filter:
         assert P is not None
         C, R = self.slopes(belief, u)[1][present], self.measurement[present][:, present]
         deviation, innovations = correlation(C @ P @ C.T + R)
-        gain[:, present] = K = np.linalg.solve(innovations, C @ P / deviation[:, None]).T / deviation
+        gain[:, present] = K = (
+            np.linalg.solve(innovations, C @ P / deviation[:, None]).T / deviation
+        )
         rest = np.eye(len(P)) - K @ C
         P = rest @ P @ rest.T + K @ R @ K.T  # Joseph's form stays positive under rounding.
         return gain, (P + P.T) / 2
-
-
-def _finite(values: Array, names: tuple[str, ...], what: str) -> Array:
-    bad = ~np.isfinite(values).reshape(len(names), -1).all(axis=1)
-    if bad.any():
-        raise SolveError(
-            f"The {what} {names[bad.argmax()]} is not finite: the estimate has left the range in "
-            "which the model is defined. An MHE with bounds can keep it inside.",
-            "Invalid_Number_Detected",
-            culprit=names[bad.argmax()],
-        )
-    return values
 
 
 def _covariance(value: Any, signals: Signals, what: str, *, partial: bool = False) -> Array:

@@ -11,9 +11,9 @@ from procmpc._scaling import swings
 from procmpc.control.nmpc import NMPC
 from procmpc.estimation._estimator import Estimator
 from procmpc.estimation.ekf import EKF
+from procmpc.estimation.mhe import MHE
 from procmpc.plants.plant import Plant
 from procmpc.sensitivity.advanced_step import AdvancedStepMPC
-from procmpc.sensitivity.advanced_step_mhe import AdvancedStepMHE
 
 
 def nmpc_of(controller: Any) -> NMPC:
@@ -38,7 +38,11 @@ def untuned_filter(nmpc: NMPC) -> EKF:
     x0 = model.x0 if nmpc._x0 is None and isinstance(model, Plant) else nmpc._x0
     if x0 is None:
         raise ValueError("The estimator needs somewhere to start: give the NMPC an x0.")
-    names, limits, own = problem.words.dynamics, problem.limits, len(x0) + len(nmpc._u0) + len(nmpc._z0)
+    names, limits, own = (
+        problem.words.dynamics,
+        problem.limits,
+        len(x0) + len(nmpc._u0) + len(nmpc._z0),
+    )
     point = x0, nmpc._u0, nmpc._z0, problem.scheduled.at(0.0)
     span = nmpc.horizon * (1 if names.discrete else nmpc.dt)
     size = swings(names, point, span, limits.lower[:own], limits.upper[:own])[: len(x0)]
@@ -84,5 +88,7 @@ def check_pair(nmpc: NMPC, estimator: Any, kind: str, printed: bool) -> None:
     for i in estimated[estimated >= len(ours.tvp)] if kind != "none" else ():
         if branching[i - len(ours.tvp)]:
             raise ValueError(f"{ours.parameters.names[i]} is estimated, and set by the scenarios.")
-    if printed and kind == "state" and isinstance(estimator, AdvancedStepMHE):
+    if printed and kind == "state" and not isinstance(estimator, MHE):
         raise ValueError("as_printed reads the window of a plain MHE.")
+    if printed and kind not in ("state", "output"):
+        raise ValueError(f"as_printed applies to correction='state' or 'output', not {kind!r}.")

@@ -61,7 +61,7 @@ class WindowProblem(ABC):
         firm = np.zeros(len(labels), dtype=bool)
         firm[layout.slack] = True
         also = ", or give the states a larger process covariance"
-        self.diagnosis = Diagnosis(self.solver, lambda i: str(labels[i]), scale, firm, also)
+        self.diagnosis = Diagnosis(self.solver, labels, scale, firm, also)
 
     def _groups(self) -> Groups:
         """Group the variables by signal. The noises and the slacks come last."""

@@ -43,7 +43,7 @@ def shortcut(
     `correct` gives the controller's parameters from the estimate, the residual and the measurement.
     """
     first, second = estimator._background.outcome, controller._background.outcome
-    if first is None or second is None or controller._problem.modal:
+    if first is None or second is None or controller._problem.modal or controller._problem.region:
         return None
     for part, predictor in ((estimator, first.predictor), (controller, second.predictor)):
         if not predictor or predictor.defect or predictor._slope is None or part._policy._tolerance:

@@ -23,6 +23,7 @@ from procmpc._dompc.controller import numbered
 from procmpc._linalg import correlation
 from procmpc.estimation._filter import Belief, Filter
 from procmpc.estimation._problem import Forecast, WindowProblem
+from procmpc.plants._grid import Stride, check_grid
 from procmpc.sensitivity._newton import Iterate
 from procmpc.sensitivity._predictor import Predictor
 from procmpc.sensitivity._sizing import Groups
@@ -77,6 +78,7 @@ class Window(WindowProblem):
         )
         self._add_noises(mhe, limits[0, :n])
         mhe.create_nlp()
+        self._settings, self._grid_checked = mhe.settings, names.discrete
         texts: dict[str, Any] = {"x": unknowns.names, "z": names.z.names, "alg": names.alg.names}
         texts.update(
             u=["a state disturbance"] * jumps + list(names.z.names),
@@ -99,7 +101,10 @@ class Window(WindowProblem):
         index[index < 0] = count
         least = np.zeros(count + 1)
         least[:n] = correlation(kalman.process)[0] / self.scale[layout.x[0, -1]]
-        given, none = np.where([*self._declared, True], 1.0, np.nan), np.zeros(count + 1, dtype=bool)
+        given, none = (
+            np.where([*self._declared, True], 1.0, np.nan),
+            np.zeros(count + 1, dtype=bool),
+        )
         return Groups(index, given, tracked=none, auxiliary=none, least=least)
 
     def _model(self) -> Any:
@@ -235,6 +240,38 @@ class Window(WindowProblem):
             belief = belief._replace(covariance=self._filter.gain(belief, u, present)[1])
         belief = belief._replace(s=self.read(solution.x[self.rows])[0])
         return Memory(memory.number + 1, (*memory.beliefs[1:], belief), p, self.shifted(solution))
+
+    def _check_grid(self, solution: Iterate, p: Array) -> None:
+        """Compare the first step that moves with the integrator, as far as the noise lets it matter."""
+        assert solution.scaled is not None
+        layout, kalman, values, n = (
+            self.layout,
+            self._filter,
+            solution.x * self.scale,
+            len(self.names.x),
+        )
+        start, end = values[layout.x[-2:, -1]]
+        end -= self._jump @ values[layout.u[-1, : self._jump.shape[1]]]
+        size = (solution.scaled.variables * self.scale)[layout.x[0, -1, :n]]
+        on, u, q, _ = np.split(
+            p[layout.tvp[-1]], np.cumsum([1, len(self.u0), len(self.names.parameters)])
+        )
+        if not on or (np.abs(end - start)[:n] < 1e-4 * size).all():
+            return
+        self._grid_checked, q[kalman.estimated] = True, start[n:]
+        extent = np.maximum(np.abs(end - start)[:n], 0.01 * size)
+        allowed = np.maximum(correlation(kalman.process)[0][:n], 2e-3 * extent)
+        stride = Stride((start[:n], u, values[layout.z[-1, 0]], q), self.dt, end[:n])
+        check_grid(self.names, [stride], allowed, self._settings, "elements")
+
+    def solve(
+        self, p: Array, guess: Iterate | None, level: Array, *, factorise: bool = True
+    ) -> Iterate:
+        """Solve, and warn once if the collocation is too coarse."""
+        solution = super().solve(p, guess, level, factorise=factorise)
+        if not self._grid_checked:
+            self._check_grid(solution, p)
+        return solution
 
     def table(self, number: int, p: Array, solution: Iterate) -> Any:
         """Return a solution as a table by time, without the steps that are switched off."""

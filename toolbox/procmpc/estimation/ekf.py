@@ -10,10 +10,17 @@ from numpy.typing import ArrayLike
 
 from procmpc import _checks
 from procmpc._checks import Array
-from procmpc.estimation._estimator import Estimator
+from procmpc._settings import DO_MPC, guarded
+from procmpc.estimation._estimator import REMEDIES, Estimator
 from procmpc.estimation._filter import Filter
 
 
+@guarded(
+    "For another value, call EKF(model, ...).",
+    kept=["dt"],
+    also=[*DO_MPC, "covariance"],
+    remedies=REMEDIES,
+)
 class EKF(Estimator):
     """An extended Kalman filter with exponential data weighting.
 
@@ -57,8 +64,6 @@ class EKF(Estimator):
         measurement.
     innovation : ndarray
         The last measurements less their prediction; NaN where missing.
-    covariance : ndarray
-        Of the error in the last estimate.
 
     Examples
     --------
@@ -103,9 +108,13 @@ class EKF(Estimator):
             )
         )
 
+    @property
+    def covariance(self) -> Array:
+        """The covariance of the error in the last estimate."""
+        return np.array(self._now.covariance)
+
     def _restart(self, x0: Any) -> tuple[Array, Array]:
         self._past = self._now = self._filter.start(x0)
-        self.covariance = np.array(self._now.covariance)
         self.gain = np.zeros((len(self._unknowns), len(self._names.y)))
         self.innovation = np.full(len(self._names.y), np.nan)
         return self._past.s, self._filter.u0
@@ -122,7 +131,7 @@ class EKF(Estimator):
         posterior = prior._replace(s=s, covariance=covariance)
         residual = y - kalman.measure(posterior, u)
         self._now, self.status = posterior, "estimated"
-        self.gain, self.innovation, self.covariance = gain, innovation, covariance.copy()
+        self.gain, self.innovation = gain, innovation
         return s, residual
 
     def _keep(self) -> None:

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from procmpc import _checks
 from procmpc._checks import Array
 from procmpc._compiled import QUIET_IPOPT
-from procmpc.estimation._estimator import Estimator
+from procmpc._settings import DO_MPC, guarded
+from procmpc.estimation._estimator import REMEDIES, Estimator
 from procmpc.estimation._filter import Filter
 from procmpc.estimation._problem import Forecast
 from procmpc.estimation._window import Window, read_limits
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+@guarded("For another value, call MHE(model, ...).", kept=["dt"], also=DO_MPC, remedies=REMEDIES)
 class MHE(Estimator):
     """A moving horizon estimator, built on do-mpc.
 
@@ -92,14 +94,15 @@ class MHE(Estimator):
             u0=u0,
             z0=z0,
         )
+        _checks.collocation(degree, elements, discrete=kalman.names.discrete)
         self._problem = Window(
             kalman,
             _checks.choice(arrival, ("kalman", "fixed"), "arrival") == "kalman",
             read_limits(kalman, bounds, scaling),
             t_step=kalman.dt,
             n_horizon=_checks.count(horizon, "horizon"),
-            collocation_deg=_checks.count(degree, "degree"),
-            collocation_ni=_checks.count(elements, "elements"),
+            collocation_deg=int(degree),
+            collocation_ni=int(elements),
             nlpsol_opts=QUIET_IPOPT | _checks.mapping(solver_options, "solver_options"),
         )
         self._take(kalman)

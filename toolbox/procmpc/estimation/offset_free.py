@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import contextlib
 import warnings
+from inspect import signature
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from procmpc import _checks
+from procmpc import _checks, _dompc
 from procmpc._checks import Array
+from procmpc._pickling import Portable
+from procmpc._settings import DO_MPC, guarded
 from procmpc.control._controller import Controller
 from procmpc.control._scheduled import ScheduledProblem
-from procmpc.control.nmpc import NMPC
+from procmpc.control.nmpc import NMPC, WRAPPER_REMEDIES
 from procmpc.control.plan import Plan
 from procmpc.errors import SolveError
 from procmpc.estimation._corrected import Corrected
@@ -30,7 +33,13 @@ from procmpc.sensitivity.advanced_step_mhe import AdvancedStepMHE
 _CORRECTIONS = ("state", "parameters", "output", "none")
 
 
-class OffsetFree(Controller):
+@guarded(
+    "For another value, call OffsetFree(controller, estimator, ...).",
+    kept=["estimator"],
+    also=[*DO_MPC, "bias", *(name for each in (NMPC, MHE) for name in signature(each).parameters)],
+    remedies=WRAPPER_REMEDIES,
+)
+class OffsetFree(Controller, Portable):
     """A controller and an estimator, joined so that a wrong model leaves no steady offset.
 
     It takes measurements, not states. The controller is built again on its model with disturbances
@@ -92,8 +101,13 @@ class OffsetFree(Controller):
         self._kind = kind = _checks.choice(correction, _CORRECTIONS, "correction")
         if _checks.positive(smoothing, "smoothing", or_zero=True) >= 1:
             raise ValueError(f"smoothing must be below 1, not {smoothing}.")
+        if smoothing and kind == "none":
+            raise ValueError(
+                "smoothing applies to the disturbances, and correction='none' has none."
+            )
         self._nmpc = nmpc = nmpc_of(controller)
         self._own_filter = estimator is None
+        self._followed: Any = None  # The controller's parameters, as that filter last took them.
         self.estimator = estimator = untuned_filter(nmpc) if estimator is None else estimator
         check_pair(nmpc, estimator, kind, as_printed)
         self._from_window = as_printed and kind == "state" and isinstance(estimator, MHE)
@@ -122,15 +136,17 @@ class OffsetFree(Controller):
 
         Parameters
         ----------
-        x0 : array_like, optional
-            Not used. To start from another estimate, give it to the estimator.
+        x0 : array_like or dict, optional
+            The guess for the state in the controller's first solve. To start from another estimate,
+            give it to the estimator.
         u0 : array_like or dict, optional
             The previous input, in place of the controller's.
         """
         self._shortcut: Shortcut | None = None
         self._put_off: Array | None = None  # A reading that only the shortcut has answered.
         self._follow()
-        self.controller.reset(None, u0)
+        self._assigned = _dompc.Assignments(self._nmpc._problem.mpc, "u0")
+        self.controller.reset(x0, u0)
         self._u_prev, self._time, self.status = self.controller._u_prev, 0.0, "not started"
         self.estimator.reset(None, self._u_prev)
         self._model = Running(self._correction, self.estimator._s, self.estimator._filter.z0)
@@ -138,8 +154,8 @@ class OffsetFree(Controller):
 
     def _follow(self) -> None:
         self._twin.follow()
-        if self._own_filter:
-            self.estimator._filter.parameters = self._nmpc._problem.scheduled
+        if self._own_filter and (scheduled := self._nmpc._problem.scheduled) is not self._followed:
+            self.estimator._filter.parameters = self._followed = scheduled
 
     @property
     def dt(self) -> float:
@@ -186,6 +202,8 @@ class OffsetFree(Controller):
     def _open(self, u_prev: Any) -> None:
         """Go on to the next sample if this one is answered, and note the input that leads to it."""
         applied = None if u_prev is None else self._problem.model.u.vector(u_prev, "u_prev")
+        if self._nmpc._problem.shared:
+            applied = self._assigned.take().get("u0") if applied is None else applied
         self._catch_up()
         self._shortcut = None
         if self._answer is not None:

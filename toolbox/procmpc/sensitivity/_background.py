@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from procmpc import _checks
 from procmpc._checks import Array
@@ -53,6 +53,11 @@ class Background(Generic[Outcome]):
         self._worker = ThreadPoolExecutor(1, "procmpc") if threaded else None
         self._job: Future[Outcome] | None = None
         self.outcome: Outcome | None = None
+
+    def __reduce__(self) -> Any:
+        """Wait for a solve that is running. The copy gets a worker of its own."""
+        outcome = self.outcome if self._job is None else self._job.result()
+        return Background, self.options, {"outcome": outcome}
 
     @property
     def empty(self) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 
 from procmpc._checks import Array, Mask
 from procmpc._compiled import QUIET_IPOPT
+from procmpc._kinks import kink_advice
 from procmpc.errors import SolveError
 from procmpc.sensitivity._scaled import Scaled
 from procmpc.sensitivity._solver import ACCEPTED, Failure, Solver
@@ -27,8 +28,8 @@ class Diagnosis:
     ----------
     solver : Solver
         The NLP.
-    name : callable
-        Gives the name of an entry of ``(x, g)``.
+    labels : sequence
+        For each entry of ``(x, g)``, its name or its `Label`.
     scale : ndarray
         What each entry must be multiplied by to be in the user's units.
     firm : ndarray of bool
@@ -40,7 +41,7 @@ class Diagnosis:
     """
 
     solver: Solver
-    name: Callable[[int], str]
+    labels: Sequence[Any]
     scale: Array
     firm: Mask
     also: str = ""
@@ -50,6 +51,10 @@ class Diagnosis:
     def _laws(self) -> Mask:
         return np.equal(*self.solver.bounds) & np.logical_not(self.wished)
 
+    def name(self, index: int) -> str:
+        """Return the name of an entry."""
+        return str(self.labels[index])
+
     def bound_name(self, index: int, sign: float) -> str:
         """Return the name of one side of an entry's bounds."""
         return f"the {'upper' if sign > 0 else 'lower'} bound on {self.name(index)}"
@@ -57,9 +62,28 @@ class Diagnosis:
     def error(self, failure: Failure, time: float | None = None) -> SolveError:
         """Return the exception to raise."""
         culprit, cause = self._not_finite(failure) or self._violation(failure)
+        if not (failure.infeasible and cause.endswith(self._widen)):
+            cause += self._kinks(failure)
         when = "" if time is None else f" at t = {time:g}"
         message = f"The solve failed{when} with status {failure.status}. {cause}"
         return SolveError(message, failure.status, time, culprit)
+
+    @property
+    def _widen(self) -> str:
+        return f"Widen or soften that constraint{self.also}."
+
+    def _kinks(self, failure: Failure) -> str:
+        derivatives = self.solver.derivatives
+        if derivatives.elements or derivatives.n > _LARGEST_ELASTIC:
+            return ""
+        scale = self.scale[: derivatives.n]
+        sizes = self.solver.scaled_for(failure.p, failure.guess).variables
+        return kink_advice(
+            lambda x: ca.vertcat(*derivatives.oracle(x / scale, ca.SX(ca.DM(failure.p)))),
+            [getattr(label, "text", label) for label in self.labels[: derivatives.n]],
+            scale * (failure.last if np.isfinite(failure.last).all() else failure.guess),
+            scale * sizes,
+        )
 
     def _not_finite(self, failure: Failure) -> tuple[str, str] | None:
         derivatives = self.solver.derivatives
@@ -107,7 +131,7 @@ class Diagnosis:
                 "The equations could not be solved: try another guess, or a finer discretisation."
             )
         elif failure.infeasible:
-            remedy = "Widen or soften that constraint" + self.also + "."
+            remedy = self._widen
         side = values[worst] - upper[worst]
         culprit = self.name(worst) if equality else self.bound_name(worst, side)
         amount = excess[worst] * abs(self.scale[worst]) * derivatives.scaling.sizes[worst]

@@ -49,7 +49,9 @@ class Ipopt:
         g, jacobian = functions["nlp_jac_g"](x, p)
         hessian = functions["nlp_hess_l"](x, p, sigma / cost, lam / rows)
         own = {
-            "grad_f": ca.Function("grad_f", [w, given], [f / cost, ca.densify(d * gradient / cost)]),
+            "grad_f": ca.Function(
+                "grad_f", [w, given], [f / cost, ca.densify(d * gradient / cost)]
+            ),
             "jac_g": ca.Function("jac_g", [w, given], [g / rows, by_row @ jacobian @ by_column]),
             "hess_lag": ca.Function(
                 "hess_lag", [w, given, sigma, lam], [by_column @ hessian @ by_column]

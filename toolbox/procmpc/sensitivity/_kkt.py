@@ -116,6 +116,9 @@ class KKT:
         slack = sign * (limits.bound - now[index]) / limits.unit
         self.margins = self._margins(self.step, point.residual) + slack * ~active
 
+    def __reduce__(self) -> Any:  # SuperLU's factors cannot be pickled, so they are made again.
+        return KKT, (self.derivatives, self.limits, self.point, self.active)
+
     def _rows(self, active: Mask) -> tuple[Mask, Mask]:
         """Return the held entries, and the rows of K that stay in the matrix."""
         held = self.limits.equal.copy()

@@ -102,7 +102,9 @@ class Sizing:
             sizes = np.where(groups.auxiliary, self._affordable(point, sizes, cost, values), sizes)
         d, peak = sizes[groups.index], np.maximum(peak, np.append(values, now))
         rows = np.where(groups.scaled_rows, 1.0, self._constraints(point, bounds, d))
-        scaling = Scaling(np.append(d, rows), cost, guessed[groups.index] & ~derivatives.unused, peak)
+        scaling = Scaling(
+            np.append(d, rows), cost, guessed[groups.index] & ~derivatives.unused, peak
+        )
         if old is not None and _alike(old.scaling, scaling, n):
             old.scaling = old.scaling._replace(peak=peak) if solved else old.scaling
             return old
@@ -144,7 +146,9 @@ class Sizing:
             # own unit, unless a change of that size would cost more than any of the others does.
             curvature = self._diagonal(point)
             dearest = (curvature * seen**2).max()
-            seen = np.maximum(seen, np.sqrt(dearest / (curvature + dearest + 1e-300)) * (curvature > 0))
+            seen = np.maximum(
+                seen, np.sqrt(dearest / (curvature + dearest + 1e-300)) * (curvature > 0)
+            )
         values = point.residual[n:]
         missed = magnitudes(values - np.clip(values, bounds[0][n:], bounds[1][n:]))
         slopes = np.bincount(self._pair, magnitudes(point.jacobian), len(self._rows))

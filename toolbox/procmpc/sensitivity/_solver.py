@@ -180,7 +180,9 @@ class Solver:
         self, p: Array, solution: Iterate, scaled: Scaled, factorise: bool
     ) -> Iterate | None:
         """Return a solution if it also stands with the sizes that it has itself revealed."""
-        if scaled is not solution.scaled and (exact := self._refined(p, solution, scaled, factorise)):
+        if scaled is not solution.scaled and (
+            exact := self._refined(p, solution, scaled, factorise)
+        ):
             return exact
         return solution if self._passes(p, solution, scaled) else None
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import inspect
 from collections.abc import Callable, Mapping
 from functools import cache, partial
 from typing import Any
@@ -13,10 +14,12 @@ from numpy.typing import ArrayLike
 from procmpc import _dompc
 from procmpc._checks import Array, Indices
 from procmpc._dompc import flat
+from procmpc._pickling import Portable
+from procmpc._settings import DO_MPC, guarded
 from procmpc.control._adaptive import or_longest
 from procmpc.control._controller import Controller
 from procmpc.control._problem import Problem
-from procmpc.control.nmpc import NMPC
+from procmpc.control.nmpc import NMPC, WRAPPER_REMEDIES
 from procmpc.control.plan import Plan
 from procmpc.errors import SolveError
 from procmpc.sensitivity._answer import Answer, PreparedPlan
@@ -29,7 +32,12 @@ from procmpc.sensitivity._solver import Failure
 from procmpc.sensitivity.report import Report, _report
 
 
-class AdvancedStepMPC(Controller):
+@guarded(
+    "For another value, call AdvancedStepMPC(NMPC(model, ...), ...).",
+    also=[*DO_MPC, *inspect.signature(NMPC).parameters],
+    remedies=WRAPPER_REMEDIES,
+)
+class AdvancedStepMPC(Controller, Portable):
     """Advanced-step control around any MPC.
 
     `prepare` solves the problem for the state that is expected at the next sample, and holds the
@@ -38,7 +46,8 @@ class AdvancedStepMPC(Controller):
 
     It starts from the wrapped controller's time, previous input and guess, and keeps its own from
     then on, so the two can be compared side by side. It obeys later changes to that controller's
-    bounds, set points and parameters, and logs its steps in a do-mpc controller's ``data``.
+    bounds, set points and parameters, and what is assigned to a do-mpc controller's ``u0``, ``t0``
+    or guess. It logs its steps in a do-mpc controller's ``data``.
 
     Parameters
     ----------
@@ -51,8 +60,9 @@ class AdvancedStepMPC(Controller):
         What `update` does when the background solve failed, the solution is not a strict minimum,
         the linearised problem has no solution, or `tolerance` is exceeded.
     tolerance : float, optional
-        Distrust an update whose estimated error, in scaled inputs, is larger. The estimate costs
-        an evaluation of the NLP and a backsolve. Without it no jump counts as too large.
+        Distrust an update whose estimated error, as a share of an input's typical size or its
+        `scaling`, is larger. The estimate costs an evaluation of the NLP and a backsolve. Without
+        it no jump counts as too large.
     background : bool
         Whether `prepare` returns at once and solves in a worker thread.
     wait : float, optional
@@ -135,6 +145,10 @@ class AdvancedStepMPC(Controller):
         for derivatives in (each.solver.derivatives for each in problem.family):
             for columns in (self._columns, np.arange(derivatives.n_p)):
                 derivatives.by_parameters(columns)  # Built now, so that no update has to.
+        self._assigned = _dompc.Assignments(problem.mpc, "u0", "t0", "opt_x_num")
+        self._first = (
+            nmpc._start if nmpc else None
+        )  # The guess for the state, until there is a plan.
         if nmpc:
             nmpc._pull()
             self._problem = nmpc._next
@@ -150,8 +164,9 @@ class AdvancedStepMPC(Controller):
 
         Parameters
         ----------
-        x0 : array_like, optional
-            Not used: the first state that is prepared for is its own guess.
+        x0 : array_like or dict, optional
+            The guess for the state in the first solve, in place of the wrapped NMPC's. A do-mpc
+            controller's own guess, if it has one, goes before it.
         u0 : array_like or dict, optional
             The previous input, in place of the wrapped controller's.
         """
@@ -159,7 +174,9 @@ class AdvancedStepMPC(Controller):
         self._start()
         if self._nmpc:
             self._time, self._u_prev, self._guess, self._memory = 0.0, self._nmpc._u0, None, None
-            self._problem = self._problem.family[0]
+            self._problem, self._first = self._problem.family[0], self._nmpc._x0
+        if x0 is not None:
+            self._first = self._problem.model.x.vector(x0, "x0")
         self._u_prev = self._problem.model.u.vector(u0, "u0", self._u_prev)
         self.status = "not started"
 
@@ -233,7 +250,8 @@ class AdvancedStepMPC(Controller):
 
     def _solve(self, problem: Problem, p: Array, guess: Iterate | None) -> Iterate:
         layout = problem.layout
-        guess = guess or problem.level_guess(p[layout.x0], p[layout.u_prev], self._z0, p)
+        x = p[layout.x0] if self._first is None else self._first
+        guess = guess or problem.level_guess(x, p[layout.u_prev], self._z0, p)
         return problem.solve(p, guess, only_ipopt=self._only_ipopt, factorise=True)
 
     @property
@@ -350,10 +368,18 @@ class AdvancedStepMPC(Controller):
                 sample = _dompc.Sample(self._time, p, answer.u, z, np.nan, solution.x, solution.lam)
                 _dompc.record(problem.mpc, problem.layout, sample)
             self._problem, self._guess = problem.following(self._time, solution, p)
-            self._u_prev = answer.u
+            self._u_prev, self._first = answer.u, None
             self._memory, self._answered = problem.remember(solution, p), False
             self._time += problem.dt
             self._background.discard()
+        if problem.shared and (assigned := self._assigned.take()):
+            self._u_prev, self._time = (
+                assigned.get("u0", self._u_prev),
+                assigned.get("t0", [self._time])[0],
+            )
+            if "opt_x_num" in assigned:
+                self._background.discard()
+                self._guess = problem.solver.cold(assigned["opt_x_num"])
         if applied is not None:
             self._u_prev = applied
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,9 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from procmpc import _dompc
 from procmpc._checks import Array, Mask
 from procmpc._dompc.estimator import is_estimator
-from procmpc.estimation._estimator import Estimator
+from procmpc._settings import DO_MPC, guarded
+from procmpc.estimation._estimator import REMEDIES, Estimator
 from procmpc.estimation._foreign import ForeignWindow
 from procmpc.estimation._problem import Forecast, WindowProblem
 from procmpc.estimation._window import Window
@@ -46,6 +49,12 @@ class _Answer:
     resolved: tuple[Forecast, Array, Iterate] | None = None
 
 
+@guarded(
+    "For another value, call AdvancedStepMHE(MHE(model, ...), ...).",
+    kept=["dt"],
+    also=[*DO_MPC, *inspect.signature(MHE).parameters],
+    remedies=REMEDIES,
+)
 class AdvancedStepMHE(Estimator):
     """Advanced-step estimation around any MHE.
 
@@ -58,12 +67,13 @@ class AdvancedStepMHE(Estimator):
     Parameters
     ----------
     estimator : MHE or do_mpc.estimator.MHE
-        A do-mpc estimator is taken over as it stands. Its inputs are among its measurements or its
-        unknowns, so `u` only improves the forecast; and it can have no missing measurement.
-        Its ``y_fun`` may be called more than once a sample.
+        A do-mpc estimator is taken over as it stands, and afresh whenever its start or its guess is
+        assigned. Its inputs are among its measurements or its unknowns, so `u` only improves the
+        forecast; and it can have no missing measurement. Its ``y_fun`` may be called more than once
+        a sample.
     active_set, on_untrusted, tolerance, background, wait
-        As for `AdvancedStepMPC`. The `tolerance` applies to the scaled estimate, and to the
-        residuals in standard deviations.
+        As for `AdvancedStepMPC`. The `tolerance` applies to each estimate as a share of its typical
+        size, and to the residuals in standard deviations.
 
     Attributes
     ----------
@@ -98,6 +108,7 @@ class AdvancedStepMHE(Estimator):
             self._filter = estimator._filter
         elif is_estimator(estimator):
             self._problem = ForeignWindow(estimator)
+            self._assigned = _dompc.Assignments(estimator, "x0", "p_est0", "t0", "opt_x_num")
         else:
             raise TypeError(
                 f"estimator must be an MHE or a do-mpc MHE, not {type(estimator).__name__}."
@@ -121,8 +132,15 @@ class AdvancedStepMHE(Estimator):
     def _restart(self, x0: Any) -> tuple[Array, Array]:
         self._background.discard()
         self._last: _Answer | None = None
+        if not self._own:
+            self._assigned.take()
         self._memory, prior = self._problem.start(x0)
         return prior, self._problem.u0
+
+    def _open(self, u: Any) -> None:
+        if not self._own and self._assigned.take():
+            self.reset()
+        super()._open(u)
 
     def _input(self, u: Any) -> Any:
         return None if u is None and not self._own else super()._input(u)

@@ -13,7 +13,9 @@ from numpy.typing import ArrayLike
 from procmpc import _checks
 from procmpc._checks import Array
 from procmpc._compiled import QUIET_IPOPT
+from procmpc._pickling import Portable
 from procmpc._records import Record
+from procmpc._settings import Guarded, guarded
 from procmpc.sensitivity._diagnosis import Diagnosis
 from procmpc.sensitivity._newton import Iterate
 from procmpc.sensitivity._pivoting import Breakdown
@@ -72,7 +74,8 @@ class Solution(Record):
         return f"Solution({self.status}; cost {self.cost:.5g}, x={self._short(self.x)})"
 
 
-class ParametricNLP:
+@guarded("For another value, call ParametricNLP(nlp, {name}=...).")
+class ParametricNLP(Guarded, Portable):
     """Minimise ``f(x, p)`` over x, with ``lbx ≤ x ≤ ubx`` and ``lbg ≤ g(x, p) ≤ ubg``.
 
     Parameters
@@ -119,6 +122,7 @@ class ParametricNLP:
         if missing := [key for key in "xpf" if key not in nlp]:
             raise ValueError(f"nlp needs an entry for {' and '.join(missing)}.")
         options = QUIET_IPOPT | _checks.mapping(solver_options, "solver_options")
+        options.pop("detect_simple_bounds", None)  # It changes no answer, but would hide some rows.
         try:
             ipopt = ca.nlpsol("nlp", "ipopt", nlp, options)
         except (RuntimeError, NotImplementedError) as error:
@@ -128,12 +132,14 @@ class ParametricNLP:
         self._g = g = _names("g", g_names, ipopt.numel_in("lbg"))
         if g and lbg is None and ubg is None:
             raise ValueError("nlp has constraints g but no lbg or ubg to bound them.")
+        if not g and any(side is not None and np.size(side) for side in (lbg, ubg)):
+            raise ValueError("lbg and ubg bound the constraints g, and nlp has none.")
         sides = _checks.limits(lbx, ubx, self._x, "bounds"), _checks.limits(lbg, ubg, g, "bounds")
         lower, upper = map(np.concatenate, zip(*sides, strict=True))
         self._solver = Solver(ipopt, lower, upper, options)
         names = self._x + g
         self._diagnosis = Diagnosis(
-            self._solver, names.__getitem__, np.ones(len(names)), np.zeros(len(names), dtype=bool)
+            self._solver, names, np.ones(len(names)), np.zeros(len(names), dtype=bool)
         )
         self._prepared: tuple[Array, Predictor] | None = None
 

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 import pytest
-from unit_cases import PLANTS, Units, worst
+from control_cases import PLANTS, Units, worst
 
 import procmpc as pm
 from procmpc import do_mpc

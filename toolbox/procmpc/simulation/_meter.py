@@ -63,7 +63,7 @@ class Meter:
         """Return the state and the algebraic variables after holding the input."""
         q = np.insert(q, len(self._plant.tvp), self._believed)
         z = self._metered.algebraic(np.append(x, 0.0), u, z, q)
-        # Started from zero, the sum would be held to the integrator's tiny absolute tolerance.
+        # A sum that starts from its own size spares the integrator the search for one.
         rate = self._metered.evaluate(self._metered.rhs, np.append(x, 0.0), u, z, q)[-1]
         start = 2 * rate * span if np.isfinite(rate) else 0.0
         end, z = self._metered.step(np.append(x, start), u, z, q, span)

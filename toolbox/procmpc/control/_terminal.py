@@ -32,12 +32,15 @@ class Equality(Aimed):
         n_x, n_u, _, _ = task.sizes
 
         def prices(given: Any, what: str) -> Array:
+            """One number has no unit that suits every state, so the manual names one for each."""
             if isinstance(given, Mapping):
                 states = task.words.dynamics.x
                 return _checks.nonnegative(
                     states.vector(given, what), states.names, what, or_zero=False
                 )
-            return _checks.positive(given, what) / task.limits.scale[:n_x]
+            start, declared = np.abs(task.guess[:n_x]), task.limits.declared[:n_x]
+            unit = np.where(~declared & (start > 1e3), start, task.limits.scale[:n_x])
+            return _checks.positive(given, what) / unit
 
         self._price, self._open_loop = self.option("soft", prices), open_loop
         if self._price is None and moves * n_u < n_x:

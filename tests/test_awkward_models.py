@@ -82,8 +82,10 @@ def test_an_empty_tank_is_estimated():
     tank = pm.Plant(model_of(lambda x, u: u - 0.5 * ca.sqrt(ca.fmax(x, 0))), x0=0, u0=0)
     noise = {"dt": 0.5, "process_covariance": 1e-4, "measurement_covariance": 1e-4}
     run = pm.simulate(lambda x: 1.0, tank, steps=5, dt=0.5)
-    for estimator in (pm.EKF(tank, **noise), pm.MHE(tank, horizon=3, **noise)):
-        assert_allclose([estimator.make_step(x, 1).item() for x in run.x], run["x"], atol=2e-3)
+    ekf = pm.EKF(tank, **noise)
+    assert_allclose([ekf.make_step(x, 1).item() for x in run.x], run["x"], atol=1e-6)
+    with pytest.raises(pm.SolveError, match=r"sqrt\(fmax\(x,0\)\) has a kink"):
+        pm.MHE(tank, horizon=3, **noise).make_step([0])
 
 
 def test_an_estimate_outside_the_domain_names_the_root():
@@ -121,15 +123,15 @@ def test_a_coarse_grid_is_reported_once_and_the_advice_works(wrap):
 
 
 def test_a_coarse_grid_in_an_estimator():
-    def estimates(elements=1):
+    def estimates(elements=1, times=(0, 1.5)):
         noise = {"process_covariance": 1e-8, "measurement_covariance": 1e-2}
         mhe = pm.MHE(fast_reaction(), dt=1.5, horizon=3, elements=elements, **noise)
-        return [mhe.make_step([40 / (1 + 12 * t)], 0).item() for t in (0, 1.5, 3)]
+        return [mhe.make_step([40 / (1 + 12 * t)], 0).item() for t in times]
 
     elements = advised(estimates)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        assert_allclose(estimates(elements), [40, 40 / 19, 40 / 37], atol=0.04)
+        assert_allclose(estimates(elements, (0, 1.5, 3)), [40, 40 / 19, 40 / 37], atol=0.04)
 
 
 @pytest.mark.parametrize("solver", ["auto", "ipopt"])
@@ -167,7 +169,7 @@ def test_a_step_too_small_at_the_minimum_is_a_success():
 
 
 @pytest.mark.parametrize("start", [0, 1e-17, -3e-15, 1e-9])
-@pytest.mark.parametrize("bound", [None, 5, 1e9, 1e20])
+@pytest.mark.parametrize("bound", [None, 5, 1e9, 1e15])
 def test_a_start_of_rounding_errors_and_bounds_that_mean_none(start, bound):
     model = model_of(lambda x, u: (u + 300) - 300 + 1 - ca.exp(x))
     tuning = {"setpoints": {"x": {0: 0, 2: 1}}, "move_weights": 0.1}

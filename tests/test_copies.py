@@ -103,9 +103,8 @@ def test_copies_that_are_made_together_stay_joined_and_leave_the_originals_alone
 
 @pytest.mark.parametrize("symbols", ["SX", "MX"])
 def test_a_copy_can_be_built_on(symbols):
-    model = tanks("ode", symbols)
-    names = {*model.p.keys(), *model.tvp.keys()} - {"default"}
-    plant = pm.Plant(model, x0=1, u0=1, parameters=dict.fromkeys(names, 1))
+    plant = tanks("ode", symbols)
+    model = plant.model
     original = pm.NMPC(
         plant, dt=0.5, horizon=4, stage_cost=(model.x.cat[1] - 1.2) ** 2, move_weights=1
     )

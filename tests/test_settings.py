@@ -163,7 +163,7 @@ def trace(controller):
     x = room().x0
     for _ in range(3):
         u = controller.make_step(x).ravel()
-        found += [*u, controller.plan.cost, controller.horizon]
+        found += [*u, controller.plan.cost, controller.horizon, controller.time]
         x = room().step(x, u, 0.5)
     return found
 
@@ -224,7 +224,7 @@ def test_an_argument_of_an_estimator_has_an_effect_or_is_refused(build, estimato
     @functools.cache
     def cached(name):
         made = build(**{"model": room(kind)} | ({name: ESTIMATOR_ARGUMENTS[name]} if name else {}))
-        return [made.make_step([T, 0.3], [2, 1]).tolist() for T in (1.3, 1.5, 1.4, 1.8)]
+        return [(*made.make_step([T, 0.3], [2, 1]).flat, made.time) for T in (1.3, 1.5, 1.4, 1.8)]
 
     # The last three only help to find an answer, or serve a sensor that sees an input.
     for name in set(inspect.signature(estimator).parameters) - {"scaling", "z0", "u0"}:
@@ -268,8 +268,8 @@ def test_idle_arguments_of_other_calls_are_refused():
 @pytest.mark.parametrize("terminal", [None, "equality", "cost", "infinite"])
 @pytest.mark.parametrize("wrap", [lambda c: c, pm.AdvancedStepMPC, pm.OffsetFree])
 def test_bounds_that_are_changed_on_do_mpc_reach_every_part(terminal, wrap):
-    changed = nmpc(terminal=terminal)
-    right = nmpc(terminal=terminal, bounds={"T": (None, 2), "fan": (0.1, 0.6)})
+    changed = nmpc(terminal=terminal, horizon=12)
+    right = nmpc(terminal=terminal, horizon=12, bounds={"T": (None, 2), "fan": (0.1, 0.6)})
     controller = wrap(changed)
     changed.mpc.bounds["upper", "_x", "T"], changed.mpc.bounds["upper", "_u", "fan"] = 2, 0.6
     assert_allclose(
@@ -312,7 +312,7 @@ def test_the_previous_input_and_the_clock_of_a_wrapped_controller_are_obeyed():
 def test_a_controller_that_is_set_up_again_is_refused():
     wrapped = tank_mpc()
     fast = pm.AdvancedStepMPC(wrapped)
-    wrapped.set_param(n_horizon=3)
+    wrapped.settings.n_horizon = 3
     wrapped.setup()
     with pytest.raises(RuntimeError, match=r"set up again.*AdvancedStepMPC\("):
         fast.make_step([1, 1])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -66,9 +67,10 @@ def kink_advice(
     for text, where in alike.items():
         value, room, operation = values[where], _NEAR * size[where], found[where[0]].op()
         if (value <= room).any() and (operation in _ROOTS or (value >= -room).any()):
-            shown = text if len(text) <= 100 else text[:97] + "..."
             form, smooth = _SMOOTH[operation]
-            sentences.append(f" {shown} has a kink there: in place of {form} write {smooth}.")
+            sentences.append(
+                f" {_written_out(text)} has a kink there: in place of {form} write {smooth}."
+            )
     ending = " Take for eps a value of a that is too small to matter."
     return "".join(sentences[-3:]) + ending * bool(sentences)
 
@@ -82,6 +84,15 @@ def kinks_at(model: Any, equations: Callable[..., Any], point: tuple[Array, ...]
         np.concatenate(point[:3]),
         model_sizes(model, point, np.inf).values,
     )
+
+
+def _written_out(text: str) -> str:
+    """Put CasADi's ``@1=a, f(@1)`` together as ``f(a)``, and cut a long result short."""
+    *definitions, text = text.split(", ")
+    for definition in reversed(definitions):
+        name, value = definition.split("=", 1)
+        text = value.join(re.split(rf"{name}\b", text))[:200]
+    return text if len(text) <= 100 else text[:97] + "..."
 
 
 def _whole_power(node: Any) -> bool:

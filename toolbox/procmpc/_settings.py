@@ -12,7 +12,8 @@ Class = TypeVar("Class", bound=type)
 # What do-mpc's controller and estimator let a user assign, which their users will try on ours.
 DO_MPC = (
     *("x0", "u0", "z0", "t0", "p_est0", "bounds", "terminal_bounds", "scaling", "settings"),
-    *("lb_opt_x", "ub_opt_x", "opt_x_num", "opt_p_num", "tvp_fun", "p_fun", "y_fun", "model"),
+    *("lb_opt_x", "ub_opt_x", "opt_x", "opt_p", "opt_x_num", "opt_p_num"),
+    *("tvp_fun", "p_fun", "y_fun", "model"),
     *("nlp_obj", "nlp_cons", "nlp_cons_lb", "nlp_cons_ub", "rterm_factor", "meas_from_data"),
     *("n_horizon", "t_step", "n_robust", "open_loop", "use_terminal_bounds", "nlpsol_opts"),
     *("state_discretization", "collocation_type", "collocation_deg", "collocation_ni"),

@@ -80,7 +80,7 @@ class Problem:
         self, mpc: Any, added: Sequence[Label] = (), renamed: Mapping[int, Label] | None = None
     ) -> None:
         self.mpc, self._added, self._renamed = mpc, added, renamed or {}
-        self.dt, self._built = float(mpc.settings.t_step), mpc.S
+        self.dt, self._built = float(mpc.settings.t_step), mpc.nlp
         self._grid_checked = mpc.model.model_type == "discrete"
         self.model, self.layout = dynamics_of(mpc.model), _dompc.Layout(mpc)
         self.scale = flat(mpc.opt_x_scaling)
@@ -149,7 +149,7 @@ class Problem:
         """Take over any change that the user has made to the do-mpc controller's bounds."""
         if not self.shared:
             return
-        if self.mpc.S is not self._built:
+        if self.mpc.nlp is not self._built:
             raise RuntimeError(
                 "The do-mpc controller has been set up again, which makes it another problem. "
                 "Call AdvancedStepMPC(mpc) or NMPC(model, ...) anew."

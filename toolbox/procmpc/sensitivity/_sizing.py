@@ -76,7 +76,7 @@ class Sizing:
     def outgrown(scaled: Scaled, w: Array) -> bool:
         """Tell whether some scaled variables call for new sizes."""
         size, guessed = np.abs(w), scaled.scaling.guessed
-        return bool(size.max() > _OUTGROWN or size[guessed].max(initial=0.0) > _STILL)
+        return bool(size.max() > _OUTGROWN or size[guessed].any())
 
     def near(
         self, x: Array, p: Array, bounds: tuple[Array, Array], old: Scaled | None, *, solved: bool
@@ -87,7 +87,8 @@ class Sizing:
         point = derivatives.at(x, np.zeros(derivatives.m), p)
         size, peak = np.abs(x), np.zeros(self._count + 1)
         if old is not None:
-            size, peak = size * (size > _STILL * old.variables), old.scaling.peak
+            still = _STILL * old.variables * ~old.scaling.guessed
+            size, peak = size * (size > still), old.scaling.peak.copy()
         values = self._largest(size)
         seen = np.maximum(np.maximum(values, _MEMORY * peak[:-1]), groups.least)
         limit = reach(bounds[0][:n], bounds[1][:n])
@@ -97,6 +98,11 @@ class Sizing:
             seen = np.maximum(seen, np.minimum(self._wanted(point, seen), bound))
         sizes, guessed = self._variables(point, bounds, seen, bound)
         now = self._cost(point, sizes * ~groups.auxiliary) or self._cost(point, sizes)
+        if (
+            old is not None
+            and (old.variables > 1e3 * sizes[groups.index])[~groups.auxiliary[groups.index]].any()
+        ):
+            peak[-1] = 0.0  # It was measured with sizes that have proved wrong.
         cost = max(now, _MEMORY * peak[-1]) or (old.scaling.cost if old else 1.0)
         if groups.auxiliary.any():
             sizes = np.where(groups.auxiliary, self._affordable(point, sizes, cost, values), sizes)
@@ -194,7 +200,10 @@ class Sizing:
         # The test itself has no unit. It is only skipped where no size is near any rounding.
         for _ in range(6 * (scaled.variables.min() < 1e-6)):
             point = scaled.at(x / scaled.variables, lam, p)
-            change = scaled.equations(scaled.glance(point.x + push, lam, p)) - point.residual
+            beside = scaled.glance(point.x + push, lam, p)
+            if not (point.finite and beside.finite):
+                break
+            change = scaled.equations(beside) - point.residual
             expected = scaled.kkt.times(scaled.kkt_data(point), np.append(push, lam))
             if not np.abs(change - expected)[n:].max(initial=0.0) > 1e-8:
                 return scaled

@@ -25,7 +25,7 @@ PLANTS = {
         "moves": {"flow": 2, "jacket": 0.01},
     },
     "tanks": {  # Everything starts at zero.
-        "x": {"h1": (0, None, 3, 0), "h2": (0, None, None, 100), "h3": (0, None, None, 0)},
+        "x": {"h1": (0, None, 3, 0), "h2": (0, None, None, 100), "h3": (0, None, None, 1000)},
         "u": {"pump": (0, 0, 2, 0)},
         "rhs": lambda v: [
             v.pump - v.k * v.h1 - 0.1 * v.h1**2,
@@ -68,7 +68,7 @@ class Tame:
 class Units:
     """One plant in the units that a seed draws. Without a seed they are the tame ones."""
 
-    def __init__(self, name, seed=None, *, k=0.8, sensors=None):
+    def __init__(self, name, seed=None, *, sensors=None, varying=False):
         self.spec = spec = PLANTS[name]
         self.signals = spec["x"] | spec["u"] | spec.get("z", {})
         rng = np.random.default_rng(seed)
@@ -82,7 +82,10 @@ class Units:
         self.dt, discrete = DT * self.time, spec.get("discrete", False)
 
         model, self.tame = do_mpc.model.Model("discrete" if discrete else "continuous"), Tame()
-        for kind, names in (*((kind, spec.get(kind, ())) for kind in "xuz"), ("p", "k")):
+        for kind, names in (
+            *((kind, spec.get(kind, ())) for kind in "xuz"),
+            ("tvp" if varying else "p", "k"),
+        ):
             for name in names:
                 setattr(self.tame, name, self.back(name, model.set_variable(f"_{kind}", name)))
         for name, rhs in zip(spec["x"], spec["rhs"](self.tame), strict=True):
@@ -93,7 +96,7 @@ class Units:
             model.set_meas(f"{name}_reading", model.x[name])
         model.setup()
         for name in self.factor:  # Setting up has replaced the symbols.
-            kind = next(kind for kind in "xuzp" if name in model[kind].keys())  # noqa: SIM118
+            kind = next(kind for kind in (*"xuzp", "tvp") if name in model[kind].keys())  # noqa: SIM118
             setattr(self.tame, name, self.back(name, model[kind][name]))
         x0, u0, z0 = (
             [self.to(name, entry[0]) for name, entry in spec.get(kind, {}).items()]
@@ -101,7 +104,7 @@ class Units:
         )
         bounds = {name: self.pair(name, *entry[1:3]) for name, entry in self.signals.items()}
         self.plant = pm.Plant(
-            model, x0=x0, u0=u0, z0=z0, parameters={"k": self.to("k", k)}, bounds=bounds
+            model, x0=x0, u0=u0, z0=z0, parameters={"k": self.to("k", 0.8)}, bounds=bounds
         )
 
     def by(self, name, change):

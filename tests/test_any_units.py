@@ -134,7 +134,8 @@ feature("periodic", lambda units: {"period": 4, "horizon": 10}, "reactor")
 def bare_model(units):
     plant = units.plant
     known = {"bounds": plant.bounds, "parameters": plant.parameters, "u0": plant.u0}
-    return loop(units, pm.NMPC(plant.model, horizon=8, **known, **units.tracking()))
+    known |= units.tracking()
+    return loop(units, pm.NMPC(plant.model, horizon=4, terminal="cost", **known))
 
 
 @case("tanks", "pendulum")
@@ -232,12 +233,13 @@ def steady_state_of_a_bare_model(units):
     return units.table(pm.optimal_steady_state(plant.model, profit(units), **known))
 
 
-@case("reactor")
+@case("reactor", varying=True)
 def cycle(units):
-    prices = {0: units.to("k", 0.6), 1.5 * units.dt: units.to("k", 1)}
-    prices |= {time + 4 * units.dt - 0.5 * units.dt * (not time): k for time, k in prices.items()}
+    def swinging(time):
+        return units.to("k", 0.8 + 0.2 * np.sin(np.pi / 2 * time / units.dt))
+
     found = pm.optimal_cycle(
-        units.plant, profit(units), dt=units.dt, period=4, parameters={"k": prices}
+        units.plant, profit(units), dt=units.dt, period=4, parameters={"k": swinging}
     )
     worth = found.prices[:, 0] * units.factor["c"] / units.cost
     return units.table(found) | {"prices": worth}

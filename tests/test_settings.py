@@ -268,8 +268,12 @@ def test_idle_arguments_of_other_calls_are_refused():
 @pytest.mark.parametrize("terminal", [None, "equality", "cost", "infinite"])
 @pytest.mark.parametrize("wrap", [lambda c: c, pm.AdvancedStepMPC, pm.OffsetFree])
 def test_bounds_that_are_changed_on_do_mpc_reach_every_part(terminal, wrap):
-    changed = nmpc(terminal=terminal, horizon=12)
-    right = nmpc(terminal=terminal, horizon=12, bounds={"T": (None, 2), "fan": (0.1, 0.6)})
+    ending = {
+        "terminal": terminal,
+        "terminal_options": {"soft": 9} if terminal == "equality" else None,
+    }
+    changed = nmpc(**ending)
+    right = nmpc(**ending, bounds={"T": (None, 2), "fan": (0.1, 0.6)})
     controller = wrap(changed)
     changed.mpc.bounds["upper", "_x", "T"], changed.mpc.bounds["upper", "_u", "fan"] = 2, 0.6
     assert_allclose(

@@ -182,6 +182,7 @@ class Design:
             degree=self._degree,
             elements=self._elements,
             guess=np.concatenate([usual if self.x0 is None else self.x0, self.u0, self.z0]),
+            has_start=self._plant is not None or self.x0 is not None,
         )
 
     def _terminal_part(self) -> Any:

@@ -38,6 +38,8 @@ class Task:
         The limits on averages, by position among the signals.
     guess : ndarray
         Where to look for a steady state, as ``(x, u, z)``.
+    has_start : bool
+        Whether the user has given that, so that it tells of the sizes.
     """
 
     words: Vocabulary
@@ -53,6 +55,7 @@ class Task:
     degree: int
     elements: int
     guess: Array
+    has_start: bool
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -92,11 +95,14 @@ class Task:
         )
 
     def typical(self, point: Array, given: Array) -> Array:
-        """Return the typical sizes of ``(x, u, z)`` near a point."""
+        """Return the typical sizes of ``(x, u, z)`` between the start and a point."""
         model, (n_x, n_u, _, _) = self.words.dynamics, self.sizes
-        at = *np.split(point, [n_x, n_x + n_u]), given[: len(model.parameters)]
-        sizes = self.limits.sizes(model, at, self.horizon * (1 if model.discrete else self.dt))
-        return np.maximum(sizes, np.abs(point))
+        span, q = self.horizon * (1 if model.discrete else self.dt), given[: len(model.parameters)]
+        sizes = [
+            self.limits.sizes(model, (*np.split(at, [n_x, n_x + n_u]), q), span)
+            for at in ([point, self.guess] if self.has_start else [point])
+        ]
+        return np.max([*sizes, np.abs(point)], axis=0)
 
     @cached_property
     def _cost_derivatives(self) -> Any:
@@ -115,12 +121,14 @@ class Task:
 
     def typical_terms(self, given: Array) -> tuple[Array, float]:
         """Return the typical sizes of the signals of `limits`, and of the cost, near the guess."""
-        size, (x, u, z, tvp, p) = self.typical(self.guess, given), self.words.symbols
+        start, (x, u, z, tvp, p) = self.guess.copy(), self.words.symbols
+        start[: x.numel()] *= self.has_start
+        size = self.typical(start, given)
         terms = self.words.size(self.limits.values, size)
         function = ca.Function("sizes", [ca.vertcat(x, u, z), ca.vertcat(tvp, p)], [terms])
-        found = magnitudes(function(self.guess, given[: function.numel_in(1)]).full().ravel())
+        found = magnitudes(function(start, given[: function.numel_in(1)]).full().ravel())
         signals = np.where(self.limits.declared, self.limits.scale, found)
-        return signals, self.strength(self.guess, given, size)
+        return signals, self.strength(start, given, size)
 
     def bounds(self, input_bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         """Return all the limits, soft or not, with the inputs' present hard bounds."""
@@ -161,13 +169,15 @@ class Task:
                 near[own.where[name]] = value
         inputs = slice(len(model.x), len(model.x) + len(model.u))
         lower, upper = self._at_rest(*self.bounds(input_bounds))
-        size = self.typical(near, given)
-        unit, span = size / np.sqrt(_OF_STATES), magnitudes(upper - lower)[inputs]
-        unit[inputs] = np.where((span > 0) & (span < 2 * size[inputs]), span, size[inputs])
-        pull = _PULL * self.strength(near, given, size) / unit**2
-        for _ in range(8):  # Pulling towards the last answer takes the pull's bias away.
+        span = magnitudes(upper - lower)[inputs]
+        for turn in range(8):  # Pulling towards the last answer takes the pull's bias away.
+            size = self.typical(near, given)
+            pull = _PULL * self.strength(near, given, size) * 0.1 ** np.clip(turn - 2, 0, 4)
+            size[inputs] = np.where((span > 0) & (span < 2 * size[inputs]), span, size[inputs])
+            pulls = pull * _OF_STATES / size**2
+            pulls[inputs] /= _OF_STATES
             try:
-                point = problem.solve(np.concatenate([given, near, pull]), near, (lower, upper))
+                point = problem.solve(np.concatenate([given, near, pulls]), near, (lower, upper))
             except SolveError as error:
                 message = f"No steady state was found for the terminal conditions. {error}"
                 raise SolveError(message, error.status, culprit=error.culprit) from None

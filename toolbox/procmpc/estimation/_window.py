@@ -127,14 +127,16 @@ class Window(WindowProblem):
         )
         declare("_p", arrival=len(self.unknowns), root=len(self._triangle[0]))
 
-        def point(algebraic: Any, known: Any) -> list[Any]:
+        def point(algebraic: Any, known: Any, x: Any = s[:n]) -> list[Any]:
             q = type(s)(known)
             if len(kalman.estimated):
                 q[kalman.estimated.tolist()] = s[n:]
-            return [s[:n], u, algebraic, q]
+            return [x, u, algebraic, q]
 
         still = s if names.discrete else 0 * s
-        rhs = ca.vertcat(names.rhs(*point(z, before)), still[n:, 0])
+        # A step that is off must not ask for a slope, which an empty tank does not have.
+        moving = ca.if_else(on, s[:n], kalman.x0)
+        rhs = ca.vertcat(names.rhs(*point(z, before, moving)), still[n:, 0])
         model.set_rhs("s", ca.densify(on * rhs + (1 - on) * still))
         if len(names.z):
             model.set_alg("alg", names.residual(*point(z, before)))

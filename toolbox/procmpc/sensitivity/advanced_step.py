@@ -141,6 +141,7 @@ class AdvancedStepMPC(Controller, Portable):
 
     def _start(self) -> None:
         """Take over from the wrapped controller, as it stands at the first use."""
+        self._problem.refresh()
         self._started, problem, nmpc = True, self._problem, self._nmpc
         for derivatives in (each.solver.derivatives for each in problem.family):
             for columns in (self._columns, np.arange(derivatives.n_p)):

@@ -24,6 +24,7 @@ from procmpc._compiled import Compiled
 _PLAUSIBLE = 30.0  # A bound counts up to this many times the other evidence.
 _NEGLIGIBLE = 1e-6  # A value below this share of what its equations suggest is no evidence.
 _LEAST = 1e-2  # No state is smaller than this share of how far it is driven.
+_NARROWEST = 1e-3  # Nor is any variable smaller than this share of its value.
 _NO_BOUND = 1e19  # IPOPT's own convention.
 _SLOPES: WeakKeyDictionary[Any, Compiled] = WeakKeyDictionary()
 
@@ -55,6 +56,25 @@ class Sizes(NamedTuple):
     guessed: Mask
 
 
+class Evidence(NamedTuple):
+    """What a solver knows of some variables. The first four are as for `typical_sizes`.
+
+    Attributes
+    ----------
+    moved : ndarray
+        How far each is known to move, or is asked to.
+    width : ndarray
+        The distance between its bounds.
+    """
+
+    seen: Array
+    bound: Array
+    given: Array
+    noise: Array
+    moved: Array
+    width: Array
+
+
 def reach(lower: Array, upper: Array) -> Array:
     """Return the size of the larger finite bound, or infinity where that says nothing."""
     sides = np.abs([lower, upper])
@@ -67,7 +87,9 @@ def magnitudes(values: Any) -> Array:
     return np.where(np.isfinite(values), np.abs(values), 0.0)
 
 
-def typical_sizes(terms: Terms, seen: Array, bound: Array, given: Array) -> Sizes:
+def typical_sizes(
+    terms: Terms, seen: Array, bound: Array, given: Array, noise: Array | float = 0.0
+) -> Sizes:
     """Return a size above zero for every variable.
 
     Parameters
@@ -80,11 +102,13 @@ def typical_sizes(terms: Terms, seen: Array, bound: Array, given: Array) -> Size
         As from `reach`.
     given : ndarray
         The sizes that are settled, such as the user's; NaN for the others.
+    noise : ndarray, optional
+        Sizes below these count as zero.
     """
     free, live = np.isnan(given), terms.slopes > 0
     rows, columns, slopes = terms.rows[live], terms.columns[live], terms.slopes[live]
     own = terms.owners[rows] == columns
-    size, guessed = np.where(free, seen, given), np.zeros(len(seen), dtype=bool)
+    size, guessed = np.where(free, seen * (seen >= noise), given), np.zeros(len(seen), dtype=bool)
     is_state, guessing = np.isin(np.arange(len(size)), terms.owners), False
 
     def suggested() -> tuple[Array, Array]:
@@ -92,6 +116,7 @@ def typical_sizes(terms: Terms, seen: Array, bound: Array, given: Array) -> Size
         parts = slopes * size[columns]
         totals = (np.bincount(rows, parts, len(terms.values)) + terms.values)[rows]
         others = (totals - parts) / slopes
+        others[others < (noise + 0 * size)[columns]] = 0.0
         driven, matters = np.zeros(len(size)), np.full(len(size), np.inf)
         driven[columns[own]] = others[own]
         elsewhere = ~own & (others > 0)
@@ -169,6 +194,29 @@ def swings(model: Any, point: tuple[Array, ...], span: float, lower: Array, uppe
         terms._replace(values=0 * terms.values), seen, seen + np.inf, seen * np.nan
     )
     return np.where(found.guessed, sizes, found.values)
+
+
+def solver_sizes(
+    model: Any, point: tuple[Array, ...], span: float, evidence: Evidence, unit: Array
+) -> Sizes:
+    """Return the sizes of ``(x, u, z)`` for an NLP whose variables are those divided by `unit`.
+
+    A pressure of 100 kPa that moves by 50 Pa is sized nearer to the second. Otherwise a violation
+    of its whole range would look small. That needs a finite `span`, over which it can move.
+    """
+    unit, at = np.abs(unit), magnitudes(np.concatenate(point[:3]))
+    seen, bound, given, noise, moved, width = (each[: len(unit)] * unit for each in evidence)
+    terms, seen = model_terms(model, point, span), np.maximum(at, seen)
+    sizes, guessed = typical_sizes(terms, seen, bound, given, noise)
+    if np.isfinite(span) and np.isnan(given).any():
+        inputs = len(model.x) + np.flatnonzero(
+            ((seen > noise) | np.isfinite(bound))[len(model.x) :][: len(model.u)]
+        )
+        moved[inputs] = np.minimum(sizes, width)[inputs]
+        swing, unknown = typical_sizes(terms, moved, bound + np.inf, given * np.nan, noise)
+        narrow = np.clip(_PLAUSIBLE * np.minimum(swing, width), _NARROWEST * sizes, sizes)
+        sizes = np.where(np.isnan(given) & ~unknown, narrow, sizes)
+    return Sizes(sizes / unit, guessed)
 
 
 def model_sizes(

@@ -15,7 +15,7 @@ from procmpc import _checks, _dompc
 from procmpc._checks import Array, Indices, Mask
 from procmpc._compiled import Compiled
 from procmpc._dompc import Label, flat
-from procmpc._scaling import Sizes, model_sizes
+from procmpc._scaling import Evidence, Sizes, solver_sizes
 from procmpc._signals import Signals
 from procmpc.control.plan import Plan
 from procmpc.errors import SolveError
@@ -136,14 +136,12 @@ class Problem:
         varying = self.layout.tvp[step, : len(self.dynamics.tvp)]
         return np.concatenate([p[varying], p[self.layout.p[0]]])
 
-    def _model_sizes(self, scaling: Array, w: Array, p: Array, *evidence: Array) -> Sizes:
+    def _model_sizes(self, scaling: Array, w: Array, p: Array, evidence: Evidence) -> Sizes:
         layout, model = self.layout, self.dynamics
         z = (w * self.scale)[layout.z[0, 0, 0]]
         point = p[layout.x0], p[layout.u_prev], z, self.known_at(p)
-        seen, bound, given = (each[: len(scaling)] * np.abs(scaling) for each in evidence)
         span = len(layout.u) * (1 if model.discrete else self.dt)
-        sizes, guessed = model_sizes(model, point, span, seen=seen, bound=bound, given=given)
-        return Sizes(sizes / np.abs(scaling), guessed)
+        return solver_sizes(model, point, span, evidence, scaling)
 
     def refresh(self) -> None:
         """Take over any change that the user has made to the do-mpc controller's bounds."""

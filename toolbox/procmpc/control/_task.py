@@ -98,11 +98,10 @@ class Task:
         """Return the typical sizes of ``(x, u, z)`` between the start and a point."""
         model, (n_x, n_u, _, _) = self.words.dynamics, self.sizes
         span, q = self.horizon * (1 if model.discrete else self.dt), given[: len(model.parameters)]
-        sizes = [
-            self.limits.sizes(model, (*np.split(at, [n_x, n_x + n_u]), q), span)
-            for at in ([point, self.guess] if self.has_start else [point])
-        ]
-        return np.max([*sizes, np.abs(point)], axis=0)
+        sizes = np.abs(point)
+        for at in [self.guess, point] if self.has_start else [point]:
+            sizes = self.limits.sizes(model, (*np.split(at, [n_x, n_x + n_u]), q), span, sizes)
+        return np.maximum(sizes, np.abs(point))
 
     @cached_property
     def _cost_derivatives(self) -> Any:

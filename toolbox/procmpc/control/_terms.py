@@ -74,11 +74,11 @@ class Constraints:
     declared: Mask
     terminal: Mask
 
-    def sizes(self, model: Any, point: tuple[Array, ...], span: float) -> Array:
+    def sizes(self, model: Any, point: tuple[Array, ...], span: float, seen: Any = 0.0) -> Array:
         """Return the typical sizes of ``(x, u, z)`` near a point, as `model_sizes` does."""
         own = slice(sum(map(len, point[:3])))
         given, bound = np.where(self.declared, self.scale, np.nan), reach(self.lower, self.upper)
-        return model_sizes(model, point, span, bound=bound[own], given=given[own]).values
+        return model_sizes(model, point, span, seen=seen, bound=bound[own], given=given[own]).values
 
 
 def read_constraints(

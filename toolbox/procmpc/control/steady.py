@@ -15,7 +15,7 @@ from procmpc import _checks, _dompc, _html
 from procmpc._checks import Array
 from procmpc._compiled import QUIET_IPOPT
 from procmpc._records import Frozen
-from procmpc._scaling import Sizes, model_sizes
+from procmpc._scaling import Evidence, Sizes, solver_sizes
 from procmpc.control import _terms
 from procmpc.control._vocabulary import Vocabulary
 from procmpc.plants.plant import Plant
@@ -129,14 +129,9 @@ class SteadyProblem:
         edges = np.cumsum([len(model.x), len(model.u)])
         return *np.split(own, edges), given[: len(model.parameters)]
 
-    def _model_sizes(self, w: Array, p: Array, *evidence: Array) -> Sizes:
+    def _model_sizes(self, w: Array, p: Array, evidence: Evidence) -> Sizes:
         scale = self._scale[: self._n]
-        seen, bound, given = (each * scale for each in evidence)
-        point = self._point(w * scale, p)
-        sizes, guessed = model_sizes(
-            self._model, point, np.inf, seen=seen, bound=bound, given=given
-        )
-        return Sizes(sizes / scale, guessed)
+        return solver_sizes(self._model, self._point(w * scale, p), np.inf, evidence, scale)
 
     def _solve(self, given: Array, guess: Array) -> Iterate:
         """Solve from a guess and, if that fails, from the sizes that the equations suggest."""

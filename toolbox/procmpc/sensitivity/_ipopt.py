@@ -42,9 +42,10 @@ class Ipopt:
     def __init__(self, derivatives: Derivatives, options: Mapping[str, Any]) -> None:
         n, m, functions = derivatives.n, derivatives.m, derivatives.functions
         w, sigma, lam = ca.MX.sym("w", n), ca.MX.sym("sigma"), ca.MX.sym("lam", m)
-        given = ca.MX.sym("given", derivatives.n_p + n + m + 1)
-        p, d, rows, cost = ca.vertsplit(given, np.cumsum([0, derivatives.n_p, n, m, 1]).tolist())
-        x, by_column, by_row = d * w, ca.diag(d), ca.diag(1 / rows)
+        edges = np.cumsum([0, derivatives.n_p, n, m, 1, n, m]).tolist()
+        given = ca.MX.sym("given", edges[-1])
+        p, d, rows, cost, origin, level = ca.vertsplit(given, edges)
+        x, by_column, by_row = d * (origin + w), ca.diag(d), ca.diag(1 / rows)
         f, gradient = functions["nlp_grad_f"](x, p)
         g, jacobian = functions["nlp_jac_g"](x, p)
         hessian = functions["nlp_hess_l"](x, p, sigma / cost, lam / rows)
@@ -52,25 +53,32 @@ class Ipopt:
             "grad_f": ca.Function(
                 "grad_f", [w, given], [f / cost, ca.densify(d * gradient / cost)]
             ),
-            "jac_g": ca.Function("jac_g", [w, given], [g / rows, by_row @ jacobian @ by_column]),
+            "jac_g": ca.Function(
+                "jac_g", [w, given], [g / rows - level, by_row @ jacobian @ by_column]
+            ),
             "hess_lag": ca.Function(
                 "hess_lag", [w, given, sigma, lam], [by_column @ hessian @ by_column]
             ),
         }
         f, g = functions["nlp_f"](x, p), functions["nlp_g"](x, p)
-        nlp = {"x": w, "p": given, "f": ca.densify(f / cost), "g": ca.densify(g / rows)}
+        nlp = {"x": w, "p": given, "f": ca.densify(f / cost), "g": ca.densify(g / rows - level)}
         options = (_LARGE if derivatives.elements else {}) | dict(options) | own | _WRAPPING
         self._solver = ca.nlpsol("scaled", "ipopt", nlp, options | {"error_on_fail": False})
 
     def __call__(self, scaled: Scaled, limits: Limits, p: Array, w: Array, lam: Array) -> Stop:
         """Solve from a scaled guess."""
         (lower, upper), n = limits.given, scaled.n
+        # IPOPT keeps off a bound by a share of its value, so a large offset is taken out.
+        values = np.append(w, scaled.equations(scaled.glance(w, lam, p))[n:])
+        nearest = np.clip(np.nan_to_num(values, posinf=0.0, neginf=0.0), lower, upper)
+        origin = np.where(np.abs(nearest) > 10, nearest, 0.0)
+        w, lower, upper = w - origin[:n], lower - origin, upper - origin
         bounds = {"lbx": lower[:n], "ubx": upper[:n], "lbg": lower[n:], "ubg": upper[n:]}
         # Left free, do-mpc's unused variables make IPOPT's matrix singular. The damping that it
         # then adds stops it short of the minimum.
         held = np.clip(w, lower[:n], upper[:n])
         bounds |= {side: np.where(scaled.unused, held, bounds[side]) for side in ("lbx", "ubx")}
-        given = np.concatenate([p, scaled.scaling.sizes, [scaled.scaling.cost]])
+        given = np.concatenate([p, scaled.scaling.sizes, [scaled.scaling.cost], origin])
         with _LOCK:
             try:
                 out = self._solver(x0=w, lam_g0=lam, p=given, **bounds)
@@ -82,4 +90,4 @@ class Ipopt:
             np.array(out[one].nonzeros() + out[other].nonzeros())
             for one, other in (("x", "g"), ("lam_x", "lam_g"))
         )
-        return Stop(values, forces, status)
+        return Stop(values + origin, forces, status)

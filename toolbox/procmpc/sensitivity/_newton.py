@@ -197,7 +197,7 @@ def _in_full(derivatives: Derivatives, point: Linearisation | Glance, p: Array) 
 def _distance(kkt: KKT, y: Array, x: Array, lam: Array) -> float:
     """Return the relative size of the step from ``(x, lam)`` to the point that `y` stands for."""
     n = len(x)
-    primal = (np.abs(kkt.point.x + y[:n] - x) / (1 + np.abs(x))).max()
+    primal = (np.abs(kkt.point.x + y[:n] - x) / (1 + np.abs(x) / 100)).max()
     dual = np.abs(y[n:] - lam).max(initial=0.0) / np.abs(y[n:]).max(initial=kkt.force)
     # Where the cost can reach zero the multipliers are rounding errors, and never settle.
     return float(max(primal, dual / (10 if primal > 1e-10 else 1e4)))

@@ -29,13 +29,16 @@ class Scaling(NamedTuple):
     guessed : ndarray of bool
         The variables that have been zero so far, with nothing else to tell their size.
     peak : ndarray
-        The largest size that each group of variables, and then the cost, has had in a solution.
+        The largest size that each group of variables, and then the cost, has had so far.
+    ceiling : ndarray
+        How large each variable may become before these sizes are out of date.
     """
 
     sizes: Array
     cost: float
     guessed: Mask
     peak: Array
+    ceiling: Array
 
 
 class Scaled(Derivatives):
@@ -95,4 +98,6 @@ class Scaled(Derivatives):
         below, above = values - lower, upper - values
         room = np.minimum(np.where(forces > 0, above, below), 1.0)
         unbalanced = np.abs(forces * room).max() / max(FORCE, np.abs(point.lam).max(initial=0) / 10)
-        return float(max(unbalanced, -(np.minimum(below, above) / (1 + np.abs(values))).min()))
+        return float(
+            max(unbalanced, -(np.minimum(below, above) / (1 + np.abs(values) / 100)).min())
+        )

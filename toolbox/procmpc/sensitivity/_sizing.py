@@ -12,13 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from procmpc._checks import Array, Indices, Mask
-from procmpc._scaling import Sizes, Terms, magnitudes, reach, typical_sizes
+from procmpc._scaling import Evidence, Sizes, Terms, magnitudes, reach, typical_sizes
 from procmpc.sensitivity._derivatives import Derivatives, Linearisation
 from procmpc.sensitivity._scaled import FORCE, Scaled, Scaling
 
 # All of these are shares of a variable's own size, and so have no unit.
 _STILL = 1e-10  # A variable that stays below this has not moved.
-_OUTGROWN = 100.0  # Beyond this a size is out of date.
+_ROUNDING = 1e-18  # The same where the size is a guess, and may be far too large.
+_OUTGROWN = 100.0  # Once a variable has grown by this, its size is out of date.
 _MEMORY = 1e-2  # A signal that dies away keeps this much of its largest size.
 
 
@@ -41,8 +42,8 @@ class Groups:
     scaled_rows : ndarray of bool
         For each constraint, whether the user has scaled it.
     from_model : callable, optional
-        Takes the variables, the parameters, and `seen`, `bound` and `given` for the leading groups,
-        whose sizes it returns from a model's equations.
+        Takes the variables, the parameters and the evidence, and returns the sizes of the leading
+        groups from a model's equations.
     """
 
     index: Indices
@@ -51,7 +52,7 @@ class Groups:
     auxiliary: Mask
     least: Array | float = 0.0
     scaled_rows: Mask | bool = False
-    from_model: Callable[[Array, Array, Array, Array, Array], Sizes] | None = None
+    from_model: Callable[[Array, Array, Evidence], Sizes] | None = None
 
 
 class Sizing:
@@ -65,6 +66,8 @@ class Sizing:
         pairs = derivatives.j_rows * count + groups.index[derivatives.j_columns]
         keys, self._pair = np.unique(pairs, return_inverse=True)
         self._rows, self._columns = np.divmod(keys, count)
+        self._member, used = np.zeros(count, dtype=np.intp), np.flatnonzero(~derivatives.unused)
+        self._member[groups.index[used]] = used  # One variable of each group.
 
     def _largest(self, values: Array) -> Array:
         """Return the largest in each group of some values, one for each variable."""
@@ -72,49 +75,53 @@ class Sizing:
         np.maximum.at(largest, self._groups.index, np.where(self._derivatives.unused, 0.0, values))
         return largest
 
-    @staticmethod
-    def outgrown(scaled: Scaled, w: Array) -> bool:
-        """Tell whether some scaled variables call for new sizes."""
-        size, guessed = np.abs(w), scaled.scaling.guessed
-        return bool(size.max() > _OUTGROWN or size[guessed].any())
-
     def near(
         self, x: Array, p: Array, bounds: tuple[Array, Array], old: Scaled | None, *, solved: bool
     ) -> Scaled:
         """Return the NLP scaled for a guess or a solution. It is `old` while that will do."""
         derivatives, groups, n = self._derivatives, self._groups, self._derivatives.n
         x = np.clip(np.nan_to_num(x), bounds[0][:n], bounds[1][:n])
-        point = derivatives.at(x, np.zeros(derivatives.m), p)
-        size, peak = np.abs(x), np.zeros(self._count + 1)
+        point, peak = derivatives.at(x, np.zeros(derivatives.m), p), np.zeros(self._count + 1)
         if old is not None:
-            still = _STILL * old.variables * ~old.scaling.guessed
-            size, peak = size * (size > still), old.scaling.peak.copy()
-        values = self._largest(size)
-        seen = np.maximum(np.maximum(values, _MEMORY * peak[:-1]), groups.least)
-        limit = reach(bounds[0][:n], bounds[1][:n])
-        bound = self._largest(np.where(np.isfinite(limit), limit, 0.0))
-        bound[bound == 0] = np.inf
-        if not solved:
-            seen = np.maximum(seen, np.minimum(self._wanted(point, seen), bound))
-        sizes, guessed = self._variables(point, bounds, seen, bound)
-        now = self._cost(point, sizes * ~groups.auxiliary) or self._cost(point, sizes)
-        if (
-            old is not None
-            and (old.variables > 1e3 * sizes[groups.index])[~groups.auxiliary[groups.index]].any()
-        ):
-            peak[-1] = 0.0  # It was measured with sizes that have proved wrong.
+            still = old.variables * np.where(old.scaling.guessed, _ROUNDING, _STILL)
+            x, peak = x * (np.abs(x) > still), old.scaling.peak.copy()
+        values = self._largest(np.abs(x))
+        evidence = self._evidence(point._replace(x=x), bounds, _MEMORY * peak[:-1], solved)
+        sizes, guessed = self._variables(point, bounds, evidence)
+        own = sizes * ~groups.auxiliary
+        if old is not None and ((self._largest(old.variables) > 1e3 * own) & (own > 0)).any():
+            peak[-1] = 0.0  # The cost was measured with sizes that have proved wrong.
+        now = self._cost(point, own) or self._cost(point, sizes)
         cost = max(now, _MEMORY * peak[-1]) or (old.scaling.cost if old else 1.0)
         if groups.auxiliary.any():
             sizes = np.where(groups.auxiliary, self._affordable(point, sizes, cost, values), sizes)
         d, peak = sizes[groups.index], np.maximum(peak, np.append(values, now))
         rows = np.where(groups.scaled_rows, 1.0, self._constraints(point, bounds, d))
-        scaling = Scaling(
-            np.append(d, rows), cost, guessed[groups.index] & ~derivatives.unused, peak
-        )
-        if old is not None and _alike(old.scaling, scaling, n):
-            old.scaling = old.scaling._replace(peak=peak) if solved else old.scaling
-            return old
-        return self._resolved(scaling, x, p)
+        guessed = guessed[groups.index] & ~derivatives.unused
+        scaling = Scaling(np.append(d, rows), cost, guessed, peak, np.zeros(n))
+        kept = old is not None and _alike(old.scaling, scaling, n)
+        scaled = old if old and kept else self._resolved(scaling, point.x, p)
+        if solved or not kept:
+            d, guessed = scaled.variables, scaled.scaling.guessed
+            ceiling = values[groups.index] + d * np.where(guessed, _ROUNDING, _OUTGROWN)
+            ceiling[derivatives.unused] = np.inf
+            scaled.scaling = scaled.scaling._replace(peak=peak, ceiling=ceiling)
+        return scaled
+
+    def _evidence(
+        self, point: Linearisation, bounds: tuple[Array, Array], past: Array, solved: bool
+    ) -> Evidence:
+        groups, (lower, upper) = self._groups, (side[: len(point.x)] for side in bounds)
+        seen = np.maximum(np.maximum(self._largest(np.abs(point.x)), past), groups.least)
+        bound, width = (self._largest(magnitudes(v)) for v in (reach(lower, upper), upper - lower))
+        bound[bound == 0], width[width == 0] = np.inf, np.inf
+        moved = self._largest(np.abs(point.x - point.x[self._member][groups.index]))
+        wanted = np.zeros(self._count) if solved else np.minimum(self._wanted(point, seen), bound)
+        # A start that is next to nothing beside the set point may be rounding all through. As in
+        # `typical_sizes`, that is judged in the unit of the bounds, or else in the user's.
+        noise = _STILL * np.where(np.isfinite(bound), bound, 1.0) * (wanted > 1e3 * seen).any()
+        seen, moved = np.maximum(seen, wanted), np.maximum(moved, wanted)
+        return Evidence(seen, bound, groups.given, noise * (wanted == 0), moved, width)
 
     def _diagonal(self, point: Linearisation) -> Array:
         """Return the cost's curvature along each variable, where that is upwards."""
@@ -137,12 +144,12 @@ class Sizing:
         return np.minimum(distance, to_zero) * self._groups.tracked
 
     def _variables(
-        self, point: Linearisation, bounds: tuple[Array, Array], seen: Array, bound: Array
+        self, point: Linearisation, bounds: tuple[Array, Array], evidence: Evidence
     ) -> Sizes:
-        groups, n = self._groups, self._derivatives.n
+        groups, n, seen = self._groups, self._derivatives.n, evidence.seen
         given, guessed = groups.given.copy(), np.zeros(self._count, dtype=bool)
         if groups.from_model:
-            known = groups.from_model(point.x, point.p, seen, bound, given)
+            known = groups.from_model(point.x, point.p, evidence)
             given[: len(known.values)], guessed[: len(known.values)] = known
         given[groups.auxiliary & ~np.isin(np.arange(self._count), self._columns)] = 1.0
         if not np.isnan(given).any():
@@ -159,7 +166,7 @@ class Sizing:
         missed = magnitudes(values - np.clip(values, bounds[0][n:], bounds[1][n:]))
         slopes = np.bincount(self._pair, magnitudes(point.jacobian), len(self._rows))
         terms = Terms(self._rows, self._columns, slopes, missed, np.full(len(missed), -1))
-        sizes, unknown = typical_sizes(terms, seen * ~groups.auxiliary, bound, given)
+        sizes, unknown = typical_sizes(terms, seen * ~groups.auxiliary, evidence.bound, given)
         return Sizes(sizes, (guessed | unknown) & ~groups.auxiliary)
 
     def _cost(self, point: Linearisation, sizes: Array) -> float:

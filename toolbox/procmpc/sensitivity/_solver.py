@@ -144,7 +144,7 @@ class Solver:
             with contextlib.suppress(Breakdown):
                 walked = self._outward(walk(self.limits(scaled, p), p, guess.kkt), scaled)
                 solution = walked if self._passes(p, walked, scaled) else None
-        if solution is None or not self._sizing.outgrown(scaled, solution.x / scaled.variables):
+        if solution is None or (np.abs(solution.x) <= scaled.scaling.ceiling).all():
             return solution
         return self._confirmed(p, solution, self._resized(p, solution), factorise)
 

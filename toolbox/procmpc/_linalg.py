@@ -21,11 +21,16 @@ def eliminated(jacobian: Array, n_z: int) -> Array:
     """Remove the algebraic equations and variables, which are the last rows and columns."""
     if not n_z:
         return jacobian
+    own, others = jacobian[-n_z:, -n_z:], jacobian[-n_z:, :-n_z]
     try:
-        response = np.linalg.solve(jacobian[-n_z:, -n_z:], jacobian[-n_z:, :-n_z])
+        inverse = np.linalg.inv(own)
     except np.linalg.LinAlgError:
         message = "The algebraic equations are singular here. Check that the model has index 1."
         raise SolveError(message, "Algebraic_Solve_Failed") from None
+    response = inverse @ others
+    response += inverse @ (
+        others - own @ response
+    )  # The pivots depend on the units; this does not.
     return jacobian[:-n_z, :-n_z] - jacobian[:-n_z, -n_z:] @ response
 
 
@@ -40,5 +45,5 @@ def is_covariance(matrix: Array, *, rounding: float = 1e-9) -> bool:
     """Tell whether a matrix is finite, symmetric and positive semidefinite, in any units."""
     if not np.isfinite(matrix).all() or (matrix.diagonal() < 0).any():
         return False
-    scaled = correlation(matrix)[1]
+    scaled = correlation(matrix)[1]  # It has no units, and so nor have the tolerances.
     return bool(np.allclose(scaled, scaled.T) and np.linalg.eigvalsh(scaled)[0] > -rounding)

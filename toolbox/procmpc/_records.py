@@ -11,11 +11,12 @@ from procmpc import _html
 from procmpc._checks import Array
 
 Rows = Sequence[Sequence[str]]
+_ROUNDING = 1e-15  # Of the largest number that is shown, so it has no unit.
 
 
-def number(value: float, digits: int = 4) -> str:
-    """Format a number without a negative zero or the last bits of rounding error."""
-    return f"{0.0 if abs(value) < 1e-14 else value:.{digits}g}"
+def number(value: float, digits: int = 4, *, rounding: float = 0.0) -> str:
+    """Format a number without a negative zero. Up to `rounding`, in its own unit, it is zero."""
+    return f"{0.0 if abs(value) <= rounding else value:.{digits}g}"
 
 
 def percent(share: float) -> str:
@@ -29,9 +30,10 @@ def aligned(rows: Rows) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def _small(value: float) -> str:
-    """Write a value that five decimals would hide, unless it is mere rounding."""
-    return f"{value:.5g}" if 1e-8 < abs(value) < 1e-4 else ""
+def _small(value: float, among: Any) -> str:
+    """Write a value that five decimals would hide, unless it is the rounding of those beside it."""
+    largest = np.abs(among).max(initial=0.0, where=np.isfinite(among))
+    return f"{value:.5g}" if _ROUNDING * largest < abs(value) < 1e-4 else ""
 
 
 class Frozen:
@@ -57,12 +59,17 @@ class Record(Frozen):
 
     @staticmethod
     def _short(values: Array) -> str:
-        shown = [_small(value) or f"{value.round(5) + 0.0:g}" for value in values[:6]]
+        shown = [_small(value, values) or f"{value.round(5) + 0.0:g}" for value in values[:6]]
         return f"[{', '.join(shown + ['...'] * (len(values) > 6))}]"
 
     def _repr_html_(self) -> str:
-        table = self.to_pandas().to_html(
-            max_rows=16, border=0, na_rep="", float_format=lambda x: f"{round(x, 5) + 0.0:.5f}"
+        frame = self.to_pandas()
+        among = frame.select_dtypes("floating").to_numpy()
+        table = frame.to_html(
+            max_rows=16,
+            border=0,
+            na_rep="",
+            float_format=lambda x: _small(x, among) or f"{round(x, 5) + 0.0:.5f}",
         )
         return _html.verbatim(_html.paragraphs(repr(self)) + table)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Real
@@ -11,6 +12,8 @@ import numpy as np
 
 from procmpc import _checks
 from procmpc._checks import Array, Indices
+
+_DRIFT = 1e-11  # The share of its reading by which a clock that adds up samples may be off.
 
 
 def by_name(value: Any) -> Any:
@@ -132,9 +135,10 @@ class Schedule:
             if isinstance(spec, Mapping):
                 values = _steps(spec, names, label, under, where)
             elif callable(spec) and not hasattr(spec, "full"):
-                values = _function(spec, names, label)
+                values = functools.partial(_called, spec, names, label)
             else:
-                values = _constant(_checks.vector(spec, names, label, broadcast=True))
+                value = _checks.vector(spec, names, label, broadcast=True)
+                values = functools.partial(_constant, value)
             self._entries.pop(name, None)  # Later entries win where names overlap.
             self._entries[name] = where, values
         missing = [name for name, x in zip(signals.names, self.at(0.0), strict=True) if np.isnan(x)]
@@ -147,7 +151,6 @@ class Schedule:
 
     def over(self, times: Array, preview: Any = None) -> Array:
         """Return one row for each time; entries outside the mask `preview` keep row 0."""
-        times = times.round(10)  # Ten steps of 0.1 must reach 1.
         table = np.full((len(times), len(self.signals)), np.nan)
         for where, values in self._entries.values():
             table[:, where] = values(
@@ -156,19 +159,17 @@ class Schedule:
         return table if preview is None else np.where(preview, table, table[0])
 
 
-def _constant(value: Array) -> Callable[[Array], Array]:
-    return lambda times: value
+def _constant(value: Array, times: Array) -> Array:
+    return value
 
 
-def _function(
-    function: Callable[[float], Any], names: list[str], what: str
-) -> Callable[[Array], Array]:
-    return lambda times: np.array(
-        [
-            _checks.vector(function(t), names, f"{what} at t = {t:g}", broadcast=True)
-            for t in times.tolist()
-        ]
-    )
+def _called(function: Callable[[float], Any], names: list[str], what: str, times: Array) -> Array:
+    rows = []
+    for time in times.tolist():
+        short = float(f"{time:.9g}")  # Ten steps of 0.1 must reach 1.
+        t = short if abs(short - time) <= _DRIFT * abs(time) else time
+        rows.append(_checks.vector(function(t), names, f"{what} at t = {t:g}", broadcast=True))
+    return np.array(rows)
 
 
 def _steps(
@@ -178,17 +179,19 @@ def _steps(
         raise ValueError(f"{what} must map times to values, as in {{0: 1.0, 10: 2.0}}.")
     starts = sorted(steps)
     table = np.array([_checks.vector(steps[t], names, what, broadcast=True) for t in starts])
-    edges = np.round(np.array(starts[1:], dtype=float), 10)
-    first = round(float(starts[0]), 10)
-    if first <= 0:
-        return lambda times: table[np.searchsorted(edges, times, side="right")]
-    if under is None or np.isnan(under.at(0.0)[where]).any():
-        raise ValueError(f"{what} starts at t = {first:g}; give a value for t = 0 too.")
+    edges = np.array(starts, dtype=float)
+    edges -= _DRIFT * np.abs(edges)
+    if edges[0] <= 0:
+        edges[0], under = -np.inf, None
+    elif under is None or np.isnan(under.at(0.0)[where]).any():
+        raise ValueError(f"{what} starts at t = {float(starts[0]):g}; give a value for t = 0 too.")
+    return functools.partial(_stepped, edges, table, under, where)
 
-    def values(times: Array) -> Array:
-        result, early = table[np.searchsorted(edges, times, side="right")], times < first
-        if early.any():
-            result[early] = under.over(times[early])[:, where]
-        return result
 
-    return values
+def _stepped(
+    edges: Array, table: Array, under: Schedule | None, where: Indices, times: Array
+) -> Array:
+    result = table[np.searchsorted(edges[1:], times, side="right")]
+    if under is not None and (early := times < edges[0]).any():
+        result[early] = under.over(times[early])[:, where]
+    return result

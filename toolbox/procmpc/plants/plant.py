@@ -2,27 +2,42 @@
 
 from __future__ import annotations
 
+import contextlib
+import operator
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import optimize
 
 from procmpc import _checks
 from procmpc._checks import Array
 from procmpc._linalg import eliminated
+from procmpc._scaling import model_sizes
+from procmpc._settings import guarded
 from procmpc._signals import Signals
 from procmpc.errors import SolveError
 from procmpc.plants._dynamics import Dynamics, dynamics_of
+from procmpc.plants._roots import search
+
+_REPLACE = "For a plant with another, call dataclasses.replace(plant, {name}=...)."
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@guarded(
+    _REPLACE,
+    kept=("model", "x0", "u0", "z0", "dt", "parameters", "bounds", "scaling", "units"),
+    remedies={"parameters": "For a plant with other values, call with_parameters(name=value)."},
+)
+@dataclass(eq=False, repr=False)
 class Plant:
     """A process: a do-mpc model with its operating point, parameters, bounds and units.
 
     `NMPC` and `simulate` take either a plant or a bare model. A plant supplies their defaults.
+
+    Its fields cannot be assigned: use `with_parameters` or `dataclasses.replace`. An edit inside
+    one of its dicts counts from then on, in all but the controllers and estimators already built.
 
     Parameters
     ----------
@@ -62,12 +77,12 @@ class Plant:
             default = np.zeros(len(signals)) if name == "z0" else None
             value = signals.vector(getattr(self, name), name, default)
             value.flags.writeable = False
-            object.__setattr__(self, name, value)
+            vars(self)[name] = value
         for name in ("parameters", "bounds", "scaling", "units"):
-            object.__setattr__(self, name, _checks.mapping(getattr(self, name), name))
+            vars(self)[name] = _checks.mapping(getattr(self, name), name)
         if self.dt is not None:
             _checks.positive(self.dt, "dt")
-        object.__setattr__(self, "_values", model.parameters.vector(self.parameters, "parameters"))
+        self._parameter_values()
         model.signals.spread(self.scaling, "scaling", 1.0, or_zero=False)
         for name, pair in self.bounds.items():
             _checks.interval(pair, model.signals.find(name, "bounds")[1], "bounds")
@@ -98,13 +113,35 @@ class Plant:
         """Return the same plant with other parameter values, as for plant–model mismatch."""
         return replace(self, parameters={**self.parameters, **values})
 
+    def _parameter_values(self) -> Array:
+        """Return the parameters as they are now. They are checked again only after an edit."""
+        now = [*self.parameters, *self.parameters.values()]
+        before, values = vars(self).get("_read", ((), None))
+        if values is None or len(now) != len(before) or any(map(operator.is_not, now, before)):
+            values = self._dynamics.parameters.vector(self.parameters, "parameters")
+            if all(isinstance(each, str | Real) for each in now):  # An array can change unseen.
+                vars(self)["_read"] = now, values
+        return values
+
+    def _sizes(self, point: tuple[Array, ...]) -> Array:
+        """Return the typical sizes of ``(x, u, z)`` near a point, over its own time scale."""
+        model = self._dynamics
+        size, span = len(model.x) + len(model.u) + len(model.z), 1.0
+        if not model.discrete:  # With no mode that moves, only the sample time says how long.
+            with contextlib.suppress(SolveError):
+                slopes = np.nan_to_num(model.jacobian(*point), posinf=0.0, neginf=0.0)
+                rates = np.linalg.eigvals(eliminated(slopes, len(model.z))[:, : len(model.x)])
+                span = 1 / (np.abs(rates).max() or 1 / (self.dt or 1.0))
+        given = model.signals.vector(self.scaling, "scaling", np.zeros(len(model.signals)))[:size]
+        return model_sizes(model, point, span, given=np.where(given, given, np.nan)).values
+
     def _check_step(self, dt: float) -> None:
         """Raise if this is a discrete plant that was written for another sample time."""
         if self._dynamics.discrete and not np.isclose(self.dt or dt, dt, atol=0):
             raise ValueError(f"This discrete plant steps by {self.dt:g}, not by dt = {dt:g}.")
 
     def _point(self, x: Any, u: Any) -> tuple[Array, Array, Array, Array]:
-        model, q = self._dynamics, vars(self)["_values"]
+        model, q = self._dynamics, self._parameter_values()
         x, u = model.x.vector(x, "x"), model.u.vector(u, "u")
         return x, u, model.algebraic(x, u, self.z0, q), q
 
@@ -149,7 +186,7 @@ class Plant:
         SolveError
             If none is found.
         """
-        model, q = self._dynamics, vars(self)["_values"]
+        model, q = self._dynamics, self._parameter_values()
         signals: Signals = model.x + model.u + model.z
         n, m = len(model.x), len(model.x) + len(model.u)
         point = signals.vector(guess, "guess", np.concatenate([self.x0, self.u0, self.z0]))
@@ -162,21 +199,26 @@ class Plant:
                 f"fixed needs {m - n} values, one for each input, not {(~free).sum()}."
             )
 
-        def equations(values: Array) -> tuple[Array, Array]:
+        with contextlib.suppress(SolveError):  # It is only a better guess.
+            z = model.algebraic(point[:n], point[n:m], point[m:], q)
+            point[m:] = np.where(free[m:], z, point[m:])
+
+        def equations(values: Array) -> tuple[Array, Array, Array]:
             point[free] = values
             at = point[:n], point[n:m], point[m:], q
             miss = np.concatenate([model.evaluate(f, *at) for f in (model.rhs, model.residual)])
-            slopes = model.jacobian(*at)
+            slopes = np.nan_to_num(model.jacobian(*at), posinf=0.0, neginf=0.0)
+            terms = np.abs(slopes) @ np.abs(point) + np.abs(miss)
             if model.discrete:
                 miss[:n] -= point[:n]
                 slopes[:n, :n] -= np.eye(n)
-            return miss, slopes[:, free]
+            return miss, terms, slopes[:, free]
 
-        found = optimize.root(equations, point[free], jac=True, tol=1e-13)
-        miss, slopes = equations(found.x)
-        relative = np.abs(miss) / (np.abs(slopes) @ (1 + np.abs(found.x)) + 1e-300)
-        if not relative.max() < 1e-10:
-            culprit = f"the equation of {(model.x + model.alg).names[relative.argmax()]}"
+        size = self._sizes((point[:n], point[n:m], point[m:], q))
+        root, worst = search(equations, point[free], size[free])
+        if root is None:
+            culprit = f"the equation of {(model.x.names + model.alg.names)[worst]}"
             message = f"No steady state was found: {culprit} does not balance. Try another guess."
             raise SolveError(message, "Steady_State_Not_Found", culprit=culprit)
+        point[free] = root
         return point[:n], point[n:m]

@@ -41,6 +41,7 @@ class Process:
         self.model, self._parameters, self._dt = model, parameters, dt
         self._meter = meter
         self.x, self.u, self._z = start
+        # These tolerances are shares of a sample, and so have no unit.
         self._samples = math.floor(delay / dt + 1e-9)
         self._fraction = max(round(delay / dt - self._samples, 9), 0.0)
         if model.discrete and self._fraction:

@@ -11,7 +11,7 @@ import numpy as np
 
 from procmpc import _checks, _html
 from procmpc._checks import Array, Mask
-from procmpc._records import Frozen
+from procmpc._records import Frozen, number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -163,7 +163,7 @@ class Result(Frozen):
 
         rows = {
             name: [self.units.get(name, "")]
-            + [f"{round(v, 8) + 0.0:.4g}" for v in (s[0], s[-1], s.min(), s.max())]
+            + [number(v, rounding=1e-8 * abs(s).max()) for v in (s[0], s[-1], s.min(), s.max())]
             for name in self.states + self.inputs
             if len(s := self[name])
         }

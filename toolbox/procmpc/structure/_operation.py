@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg, optimize, sparse
+from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from procmpc import _checks
 from procmpc._checks import Array, Indices
 from procmpc.errors import SolveError
 from procmpc.plants._dynamics import dynamics_of
+from procmpc.plants._roots import search
 from procmpc.plants.plant import Plant
 from procmpc.structure._system import System
 
 _AT_REST = 1e-9  # Of an equation's own terms.
 _STATIONARY = 1e-6  # Of a gradient's own terms. An optimiser leaves about this much.
-_SINGULAR = 1e12
-_NEGLIGIBLE = 1e-9
+_SINGULAR = 1e12  # A condition number.
+_NEGLIGIBLE = 1e-9  # Of matrices that are scaled to a norm of 1.
 
 
 def plant_at(model: Any, x: Any, u: Any, bounds: Any, parameters: Any) -> Plant:
@@ -97,15 +99,17 @@ def _settled(system: System, guess: Array) -> Array:
     rows, point = _reaching(system), guess.copy()
     unknowns = system.defines[rows]
 
-    def equations(values: Array) -> tuple[Array, Array]:
+    def equations(values: Array) -> tuple[Array, Array, Array]:
         point[unknowns] = values
         miss, slopes = _balances(system, point)
-        return miss[rows], slopes[rows][:, unknowns].toarray()
+        terms = abs(slopes) @ np.abs(point) + np.abs(miss)
+        return miss[rows], terms[rows], slopes[rows][:, unknowns].toarray()
 
     try:
-        equations(optimize.root(equations, guess[unknowns], jac=True, tol=1e-13).x)
+        root = search(equations, guess[unknowns], system.sizes(guess)[unknowns])[0]
     except SolveError:
         return guess
+    point[unknowns] = guess[unknowns] if root is None else root
     return point
 
 
@@ -113,10 +117,13 @@ def steady_gradient(system: System, point: Array) -> Array:
     """Return the derivative of the steady-state cost by each input, at a point of rest."""
     rows, slopes = _reaching(system), _balances(system, point)[1]
     unknowns, worth = system.defines[rows], slopes[[-1]].toarray().ravel()
-    direct, by_input = worth[system.u], slopes[rows][:, system.u]
+    direct = worth[system.u]
     if not len(rows):
         return direct
-    matrix = slopes[rows][:, unknowns].T.tocsc()
+    # Each equation is divided by its terms, which gives all the prices the unit of the cost.
+    weights = abs(slopes[rows][:, unknowns]) @ system.sizes(point)[unknowns]
+    slopes = sparse.diags_array(1 / np.where(weights > 0, weights, 1.0)) @ slopes[rows]
+    matrix, by_input = slopes[:, unknowns].T.tocsc(), slopes[:, system.u]
     try:
         factors = splu(matrix)
         prices = factors.solve(worth[unknowns])
@@ -136,6 +143,17 @@ def steady_gradient(system: System, point: Array) -> Array:
     return np.where(np.abs(gradient) > _STATIONARY * terms, gradient, 0.0)
 
 
+def is_near(system: System, point: Array) -> bool:
+    """Tell whether the plant starts at a point of rest, to 1% of how far inputs can move that."""
+    rows, slopes = _reaching(system), _balances(system, point)[1]
+    reach, unknowns = np.abs(point), system.defines[rows]
+    with contextlib.suppress(RuntimeError, ValueError):  # With an integrator the value must serve.
+        gains = splu(slopes[rows][:, unknowns].tocsc()).solve(slopes[rows][:, system.u].toarray())
+        reach[unknowns] = np.abs(gains) @ half_ranges(system)
+    allowed = 1e-2 * reach + _STATIONARY * system.sizes(point)
+    return bool((np.abs(point - system.operating_point()) <= allowed)[system.x].all())
+
+
 class UnstablePart:
     """The modes of a plant's linearisation at a state that do not decay."""
 
@@ -145,8 +163,7 @@ class UnstablePart:
         if not (np.isfinite(A).all() and np.isfinite(B).all()):
             message = "The model has no finite derivative at the operating point."
             raise SolveError(message, "Invalid_Number_Detected")
-        size = np.where(np.abs(x) > _NEGLIGIBLE, np.abs(x), 1.0)
-        size = model.x.vector({k: v for k, v in plant.scaling.items() if k in model.x}, "x", size)
+        size = plant._sizes(plant._point(x, plant.u0))[: len(x)]
         A, (balance, _) = linalg.matrix_balance(A * size / size[:, None], False, separate=True)
         B = B / (size * balance)[:, None]
         margin = 1e-13 * np.linalg.norm(A)

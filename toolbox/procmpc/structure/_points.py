@@ -44,15 +44,15 @@ def points(system: System, sources: Indices, rng: Any) -> Iterator[Array]:
     among the `sources`.
     """
     size, (low, high) = system.size, system.bounds()
-    free, centre = np.ones(size, dtype=bool), None
+    free, centre, typical = np.ones(size, dtype=bool), None, np.ones(size)
     if system.plant:
-        centre = system.operating_point()
+        typical = system.sizes(centre := system.operating_point())
         free[np.setdiff1d(system.q[len(system.model.tvp) :], sources)] = free[system.z] = False
 
     def near(radius: float) -> Array:
         assert centre is not None
         shift = radius * rng.standard_normal(size)
-        return np.where(centre == 0, np.abs(shift), centre * (1 + shift))
+        return np.where(centre == 0, typical * np.abs(shift), centre * (1 + shift))
 
     def inside(point: Array) -> Array:
         with np.errstate(invalid="ignore"):
@@ -103,4 +103,4 @@ def points(system: System, sources: Indices, rng: Any) -> Iterator[Array]:
         with contextlib.suppress(SolveError):
             found.append(system.consistent(point))
             yield found[-1]
-    yield from Switches(system, free).pieces(found, rng)
+    yield from Switches(system, free, typical).pieces(found, rng)

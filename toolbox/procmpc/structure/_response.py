@@ -21,7 +21,7 @@ from procmpc.errors import SolveError
 from procmpc.structure._system import System, distances
 from procmpc.structure._tape import TINY, Tape, Wide, times
 
-_SHAKE = 1e-14
+_SHAKE = 1e-14  # Of each value itself.
 _COPIES = 4  # The first is not shaken.
 _MARGIN = 100  # How far a value must stand above the spread of its copies.
 _MOST_BYTES = 3e8

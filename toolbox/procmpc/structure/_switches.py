@@ -55,10 +55,12 @@ class Switches:
         The system.
     free : ndarray of bool
         The variables that may move, within the system's bounds.
+    typical : ndarray
+        The size of each variable, for where it is zero.
     """
 
-    def __init__(self, system: System, free: Mask) -> None:
-        self._system, self._bounds = system, system.bounds()
+    def __init__(self, system: System, free: Mask, typical: Array) -> None:
+        self._system, self._bounds, self._typical = system, system.bounds(), typical
         self._free = free & ~np.isin(np.arange(system.size), system.z)
         w, gaps, self._exact = _gaps(system)
         if len(self._exact):
@@ -115,7 +117,7 @@ class Switches:
     def _across(self, point: Array, i: int, side: int) -> Array | None:
         """Return a point in the piece next to one gap's zero, on one side, if that is found."""
         low, high = self._bounds
-        size = np.where(point == 0, 1, np.abs(point))
+        size = np.where(point == 0, self._typical, np.abs(point))  # Lengths are shares of these.
         for _ in range(_ITERATIONS):
             gap, slope = self._gaps(point)[i], self._gradient(point, i)
             slope[np.where(gap * slope > 0, point <= low, point >= high) & (gap != 0)] = 0

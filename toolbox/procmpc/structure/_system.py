@@ -18,7 +18,7 @@ from procmpc._compiled import Compiled, matching, triplet
 from procmpc.control._vocabulary import Vocabulary
 from procmpc.plants.plant import Plant
 
-_HOP = 1e-9  # The length of an edge that passes through no state. It breaks ties between paths.
+_HOP = 1e-9  # The length of an edge that passes through no state. It breaks ties; orders are whole.
 
 
 def distances(edges: tuple[Indices, Indices, Array], size: int, start: int) -> tuple[Array, Array]:
@@ -159,8 +159,14 @@ class System:
     def operating_point(self) -> Array:
         """Return the plant's starting point."""
         assert self.plant is not None
-        q = self.model.parameters.vector(self.plant.parameters, "parameters")
+        q = self.plant._parameter_values()
         return np.concatenate([self.plant.x0, self.plant.u0, self.plant.z0, q])
+
+    def sizes(self, point: Array) -> Array:
+        """Return each variable's typical size near a point of the plant."""
+        assert self.plant is not None
+        size = self.plant._sizes(tuple(point[i] for i in (self.x, self.u, self.z, self.q)))
+        return np.append(size, np.where(point[self.q], np.abs(point[self.q]), 1.0))
 
     def bounds(self) -> tuple[Array, Array]:
         """Return the plant's limits on each variable."""

@@ -95,6 +95,8 @@ def compare_inputs(
     problem = controller._problem
     if problem.economic_cost is None:
         raise ValueError("The controller has no economic_cost, so there is no profit to compare.")
+    if options.get("keep_plans"):
+        raise ValueError("compare_inputs returns no runs, so for keep_plans call simulate.")
     steps, samples = _checks.count(steps, "steps"), _checks.count(samples, "samples")
     if not (_checks.positive(skip, "skip", or_zero=True).is_integer() and skip < steps):
         raise ValueError(f"skip must be a whole number below steps ({steps}), not {skip}.")
@@ -142,7 +144,8 @@ def _table(subsets: list[tuple[str, ...]], runs: pd.DataFrame) -> pd.DataFrame:
     best = np.nan_to_num(profit, nan=-np.inf).argmax()
     losses = profits[best] - profits
     # Differences in the seventh digit are the solver's, and must not decide the order.
-    order = np.lexsort((sizes, np.round(losses.mean(axis=1) / (abs(profit[best]) or 1.0), 6)))
+    size = abs(profit[best]) or np.nanmax(np.abs(profit)) or 1.0
+    order = np.lexsort((sizes, np.round(losses.mean(axis=1) / size, 6)))
     columns = {"inputs": sizes, "profit": profit, "loss": losses.mean(axis=1)}
     if (samples := profits.shape[1]) > 1:
         columns["loss_error"] = losses.std(axis=1, ddof=1) / np.sqrt(samples)

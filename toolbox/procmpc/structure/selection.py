@@ -15,7 +15,7 @@ from procmpc._records import Frozen
 from procmpc.errors import SolveError
 from procmpc.simulation.result import Result
 from procmpc.structure import sensitivity
-from procmpc.structure._operation import UnstablePart, plant_at, rest
+from procmpc.structure._operation import UnstablePart, is_near, plant_at, rest
 from procmpc.structure._system import System
 from procmpc.structure.degrees import Analysis, Degrees
 from procmpc.structure.sensitivity import Sensitivities
@@ -147,7 +147,7 @@ def select_inputs(
     bounds : dict, optional
         ``(lower, upper)`` by name. Every input needs both.
     parameters : dict, optional
-        The value of each of the model's parameters.
+        Values for the model's parameters. They also replace those that `run` recorded.
     disturbances : collection of str
         The parameters that are known to upset the plant.
     max_degree : int
@@ -173,14 +173,15 @@ def select_inputs(
     analysis, names, notes = Analysis(System(plant, cost)), plant.inputs, []
     degrees = analysis.degrees(disturbances)
     order = np.array([degrees[name] for name in names], dtype=float)
-    dynamic = sensitivity.dynamic(analysis, order, run)
-    state, steady = plant.x0, None
+    dynamic = sensitivity.dynamic(analysis, order, run, parameters)
+    state, steady, near = plant.x0, None, True
     try:
         point = rest(analysis.system)
+        near = is_near(analysis.system, point)
         state, steady = point[analysis.system.x], sensitivity.steady(analysis.system, point)
     except SolveError as error:
         notes.append(f"{error} No input counts as strong at steady state.")
-    if not np.allclose(state, plant.x0, rtol=1e-2):
+    if not near:
         notes.append("The steady shares and the stability are those at rest, which x is not.")
     if steady is not None and not steady.shares.any():
         notes.append("The steady-state cost is stationary in every input, so none is strong there.")

@@ -91,19 +91,23 @@ def _checked(run: Any) -> Result:
     return run
 
 
-def _along(system: System, run: Result) -> Array:
-    """Return the point at each sample of a run. What it did not record is the plant's."""
+def _along(system: System, run: Result, given: Any) -> Array:
+    """Return the point at each sample of a run. What is `given`, or unrecorded, is the plant's."""
+    kept = system.disturbances(given or ())
     at = np.tile(system.operating_point(), (len(run.u), 1))
     for i, name in enumerate(system.names):
-        if i < len(system.x) + len(system.u) or name in run.outputs or name in run.parameters:
+        recorded = name in run.outputs or (name in run.parameters and i not in kept)
+        if i < len(system.x) + len(system.u) or recorded:
             at[:, i] = run[name][: len(at)]
     return at
 
 
-def dynamic(analysis: Analysis, degrees: Array, run: Result | None) -> Sensitivities:
+def dynamic(
+    analysis: Analysis, degrees: Array, run: Result | None, parameters: Any
+) -> Sensitivities:
     """Return the dynamic sensitivities at the plant's starting point, or along a run."""
     system, half = analysis.system, half_ranges(analysis.system)
-    given = [system.operating_point()] if run is None else _along(system, _checked(run))
+    given = [system.operating_point()] if run is None else _along(system, _checked(run), parameters)
     at = np.array([system.consistent(point) for point in given])
     batches = np.split(at, range(_SAMPLES_AT_ONCE, len(at), _SAMPLES_AT_ONCE))
     values = np.vstack([analysis.responses(batch, degrees) for batch in batches]) * half
@@ -157,21 +161,22 @@ def dynamic_sensitivities(
     bounds : dict, optional
         ``(lower, upper)`` by name. Every input needs both.
     parameters : dict, optional
-        The value of each of the model's parameters.
+        Values for the model's parameters. They also replace those that `run` recorded.
 
     Returns
     -------
     Sensitivities
     """
+    values = _checks.mapping(parameters, "parameters")
     if run is not None:
         if x is not None or u is not None:
             raise ValueError("Give either a point, as x and u, or a run.")
         own = dynamics_of(model.model if isinstance(model, Plant) else model)
         recorded = {k: v[0] for k, v in _checked(run).parameters.items() if k in own.parameters}
-        parameters = recorded | _checks.mapping(parameters, "parameters")
+        values = {k: v for k, v in recorded.items() if k not in values} | values
         x, u = ([run[name][0] for name in part.names] for part in (own.x, own.u))
-    analysis = Analysis(System(plant_at(model, x, u, bounds, parameters), cost))
-    return dynamic(analysis, np.array([*analysis.degrees().values()], dtype=float), run)
+    analysis = Analysis(System(plant_at(model, x, u, bounds, values), cost))
+    return dynamic(analysis, np.array([*analysis.degrees().values()], dtype=float), run, parameters)
 
 
 def steady_state_sensitivities(

@@ -27,6 +27,17 @@ def test_examples_run(example, capsys):
     assert capsys.readouterr().out
 
 
+@pytest.mark.filterwarnings("error")
+def test_the_plant_in_si_units_does_what_the_readme_says():
+    (example,) = [each.values[0] for each in EXAMPLES if "ekf.estimates['feed']" in each.values[0]]
+    assert "scaling" not in example
+    exec(example, names := {})
+    run = names["run"]
+    assert run["impurity"][-20:] == pytest.approx(5e-6, rel=0.03)
+    assert names["ekf"].estimates["feed"] == pytest.approx(25e-6, rel=0.03)
+    assert set(run.status) == {"updated"}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_to_files(page):
     links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))

@@ -15,6 +15,7 @@ QUIET_IPOPT = {
     "ipopt.print_level": 0,
     "ipopt.sb": "yes",
     # Without these, proving a small problem infeasible can take all 3,000 iterations.
+    # The second is a multiplier of the scaled problem.
     "ipopt.expect_infeasible_problem": "yes",
     "ipopt.expect_infeasible_problem_ytol": 1e11,
     "print_time": False,

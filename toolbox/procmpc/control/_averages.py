@@ -100,7 +100,7 @@ class Average(Part):
             with np.errstate(invalid="ignore"):  # The open side of a one-sided target is not used.
                 sums = [window * least - after * fastest, window * most - after * slowest]
                 reach = [inside * low, inside * high]
-            limits = np.nan_to_num([*sums, *reach], posinf=1e20, neginf=-1e20)
+            limits = np.nan_to_num([*sums, *reach], posinf=1e100, neginf=-1e100)
             rows.append([*steps, inside > 0, *limits])
         return np.concatenate(rows, dtype=float)
 

@@ -30,6 +30,7 @@ from procmpc.control._vocabulary import Vocabulary
 from procmpc.plants.plant import Plant
 
 # By default IPOPT heads for the middle of the feasible set, and so forgets where it started.
+# These apply to the scaled problem.
 _STAY_NEAR = {"ipopt.mu_init": 1e-4, "ipopt.bound_push": 1e-4, "ipopt.bound_frac": 1e-4}
 
 

@@ -136,7 +136,7 @@ class Local:
 
         With a `margin`, its cost is raised so as to bound that of a nonlinear model from above.
         """
-        floor = 1e-6 if margin is None else 1e-3
+        floor = 1e-6 if margin is None else 1e-3  # As a share of each signal's worth.
         H, moves = _definite(self._hessian, self._worth, floor), self._task.move_weights
         if margin is not None and (carried & (moves == 0)).any():
             # Were its moves free of charge, a rate-limited input would leave hardly any region.
@@ -204,7 +204,7 @@ class Local:
         for _ in range(40 * bool(len(size))):
             change = equations(fixed, inner.T, given).full().T @ self._inverse.T
             inner -= change
-            distance = (np.abs(change) / size).max(axis=1)
+            distance = (np.abs(change) / size).max(axis=1)  # It has no unit.
             inner[distance > 10] = np.nan
             if not (distance > 1e-12).any():
                 break

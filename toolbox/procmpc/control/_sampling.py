@@ -8,7 +8,7 @@ import numpy as np
 
 from procmpc._checks import Array, Mask
 
-_RADII = np.geomspace(1e-4, 1e3, 141)
+_RADII = np.geomspace(1e-4, 1e3, 141)  # As multiples of a typical size.
 _ROUNDS = 6
 _MARGIN = 0.98  # Sampling can only miss a failure, so what it finds is too large, if anything.
 

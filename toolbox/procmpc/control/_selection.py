@@ -139,7 +139,7 @@ class Selection:
         slopes = limits.sign[:, None] * response[limits.index]
         margin = np.maximum(limits.sign * (limits.bound - values[limits.index]), 0.0)
         spread, points, units = np.abs(slopes).sum(axis=1), [], dict[str, float]()
-        for row in np.flatnonzero(spread > 1e-8 * limits.unit).tolist():
+        for row in np.flatnonzero(spread > 1e-8 * limits.unit).tolist():  # Both are scaled.
             label = labels[limits.index[row]]
             if label.text in self._names and not label.scenario and label.step is not None:
                 step = max(label.step - (label.point < 0), 0)

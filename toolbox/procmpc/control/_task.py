@@ -17,7 +17,7 @@ from procmpc.control._vocabulary import Vocabulary
 from procmpc.control.steady import OperatingPoint, SteadyProblem
 from procmpc.errors import SolveError
 
-_PULL = 1e-6  # Towards the guess, beside the cost. It decides among steady states of equal cost.
+_PULL = 1e-6  # Towards the guess, as a share of the cost. It decides among equal steady states.
 _OF_STATES = 1e-3  # Their share of that pull. The inputs decide, wherever they have a say.
 
 

@@ -134,8 +134,10 @@ def value_decrease(
     measure = value or (lambda plan: plan.cost)
     values = np.array([np.nan if plan is None else float(measure(plan)) for plan in run.plans])
     largest = np.abs(values[np.isfinite(values)]).max(initial=0.0)
-    sizes = np.abs(run.x).max(axis=0)
-    # In a run that rests at its set point, the values are themselves rounding.
-    if (np.ptp(run.x, axis=0) <= 1e-10 * sizes + 1e-15 * sizes.max()).all():
-        tolerance = max(tolerance, 2.0 * (largest < 1e-16))
+    states = np.vstack([run.x, *(plan.x for plan in run.plans if plan is not None)])
+    sizes = np.abs(states).max(axis=0)
+    if (np.ptp(states, axis=0) <= 1e-10 * sizes + 1e-15 * sizes.max()).all():
+        tolerance = max(
+            tolerance, 2.0
+        )  # At rest the values differ by rounding, and may be no more.
     return ValueDecrease(run.t[:-1], values, run.stage_cost[:-1], tolerance * float(largest))

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from procmpc import _checks, _html
 from procmpc._checks import Array
 from procmpc._records import Frozen
@@ -62,7 +64,12 @@ class Plan(Frozen):
         return table.set_index(pd.Index(self.t, name="time"))
 
     def _repr_html_(self) -> str:
-        return _html.verbatim((self.to_pandas().round(4) + 0.0).to_html(na_rep="", max_rows=12))
+        table = self.to_pandas()
+        # Four decimals, or four digits of a signal that is small throughout and is not rounding.
+        sizes = table.abs().max()
+        small = (sizes < 0.01) & (sizes > 1e-15 * sizes.max())
+        decimals = (3 - np.floor(np.log10(sizes.where(small, 0.1)))).astype(int)
+        return _html.verbatim((table.round(decimals) + 0.0).to_html(na_rep="", max_rows=12))
 
     def __repr__(self) -> str:
         """Summarise the plan."""

@@ -134,7 +134,7 @@ def stability_region(
     drift = np.abs(plant.rhs(x_s, u_s) - model.discrete * x_s)
     size = limits.sizes(model, plant._point(x_s, u_s), np.inf)[:m]
     drift /= np.abs(np.hstack([A, B])) @ (np.abs([*x_s, *u_s]) + size) + 1e-300
-    if drift.max() > 1e-6:
+    if drift.max() > 1e-6:  # As a share of the terms of its equation.
         raise ValueError(
             f"This is not a steady state: {model.x.names[drift.argmax()]} is changing. Take x and "
             "u from the plant's steady_state, or from optimal_steady_state."

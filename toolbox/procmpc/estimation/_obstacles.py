@@ -14,6 +14,7 @@ from procmpc.control.nmpc import NMPC
 from procmpc.estimation._filter import Belief, Filter
 
 _WEAK = 1e-9  # A singular value of an equilibrated matrix below this counts as zero.
+# The other tolerances apply to growth in one sample, and to entries of vectors of length one.
 
 
 def obstacles(

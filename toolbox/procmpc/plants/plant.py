@@ -54,7 +54,7 @@ class Plant:
     bounds : dict, optional
         ``(lower, upper)`` by name. Controllers obey them; the simulated plant does not.
     scaling : dict, optional
-        The typical size of each signal that is far from 1.
+        The typical size of some signals, in place of those that the solvers find. Seldom needed.
     units : dict, optional
         Units by name, for tables and plots. The name ``"time"`` gives the unit of time.
     """

@@ -27,7 +27,8 @@ from procmpc.sensitivity._linear import Pattern, structural_rank
 
 _SMALLEST_BLOCK = 100  # A general sparse code does as well on smaller elements.
 _MOST_FREE = 600
-_LARGEST_RESPONSE = 1e5  # An unstable model's response grows along the horizon and drowns the rest.
+# In scaled variables. An unstable model's response grows along the horizon and drowns the rest.
+_LARGEST_RESPONSE = 1e5
 
 
 def stages(pattern: Pattern, used: Mask, dependent: Indices, equalities: Indices) -> Stages | None:

@@ -162,6 +162,7 @@ class Diagnosis:
     def _elastic(self) -> Any:
         derivatives = self.solver.derivatives
         oracle, n = derivatives.oracle, derivatives.n
+        # The variables and the excesses are scaled, so their weights have no unit.
         symbol = ca.SX.sym if oracle.is_a("SXFunction") else ca.MX.sym
         x, p, near = symbol("x", n), symbol("p", derivatives.n_p), symbol("near", n)
         excess, sizes = (symbol(name, n + derivatives.m) for name in ("excess", "sizes"))

@@ -5,6 +5,8 @@ the cost's gradient and the constraint values. Every entry of ``(x, g)`` has a v
 multiplier: ``(x + y, -F)`` for a variable and ``(F, y)`` for a constraint. A held entry has its
 value fixed and a free one has its multiplier fixed at zero. So a change of active set only swaps
 a row of ``K`` for a row of the identity, and the sparsity pattern never changes.
+
+The problem is scaled, so the tolerances here have no unit.
 """
 
 from __future__ import annotations

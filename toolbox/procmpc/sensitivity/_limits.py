@@ -72,7 +72,7 @@ class Limits:
         self.twin = np.full(len(self.index), -1)
         _, one, other = np.intersect1d(below, above, return_indices=True)
         self.twin[one], self.twin[len(below) + other] = len(below) + other, one
-        # Distinct tiny offsets keep two inequalities from ever blocking at the same instant.
+        # Distinct offsets to the scaled margins keep two from ever blocking at the same instant.
         self.jitter = 1e-7 * (1 + np.random.default_rng(0).random(len(self.index)))
 
     def __len__(self) -> int:
@@ -88,7 +88,7 @@ class Limits:
         return scaled
 
     def guess_active(self, values: Array, multipliers: Array) -> Mask:
-        """Read the active set off an interior point, where no slack or multiplier is quite zero."""
+        """Read the active set off a scaled interior point, where nothing is quite zero."""
         pooled = np.bincount(self.keeper, multipliers, len(values))
         slack = self.sign * (self.bound - values[self.index]) / self.unit
         return (self.sign * pooled[self.index] * self.unit > np.abs(slack)) & (slack < 1e-3)

@@ -5,6 +5,8 @@ active set leaves free ``w`` and the other ``t``. Then ``w = q + M t`` with ``w,
 ``w t = 0``. Lemke's method moves ``q`` along a line from a point where ``t = 0`` is the answer,
 and pivots wherever something reaches zero. It asks only for the columns of ``M`` that it pivots
 on, each of which is one backsolve, and it swaps linearly dependent constraints by itself.
+
+The slacks and the multipliers are scaled, so the tolerances here have no unit.
 """
 
 from __future__ import annotations

@@ -131,6 +131,7 @@ class Predictor:
         weights = weights @ rng.standard_normal(weights.shape[1])
         bend = np.zeros(len(kkt.step))
         bend[:n] = kkt.derivatives.curvature(kkt.point, kkt.force * weights, move)
+        # Both moves are in scaled variables.
         return bool(np.abs(kkt.respond(bend)[0][:n]).max() > 1e-4 * np.abs(move).max() + 1e-12)
 
     @cached_property

@@ -12,6 +12,7 @@ from procmpc._checks import Array, Mask
 from procmpc.errors import SolveError
 from procmpc.sensitivity._derivatives import Derivatives, Linearisation
 
+# The gradients are scaled and have length one, so no tolerance here has a unit.
 _SINGULAR = 1e-8  # A singular value below this counts as zero.
 _LONGEST = 1e6  # A margin that needs a longer direction than this counts as none.
 

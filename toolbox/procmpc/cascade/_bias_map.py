@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -28,11 +29,16 @@ class _Pass(NamedTuple):
 class BiasMap:
     """The map from the bias that the LP is given to the bias at the steady state that follows."""
 
-    def __init__(self, cascade: Cascade, plant: Any, disturbance: Any) -> None:
+    def __init__(self, cascade: Cascade, plant: Any, disturbance: Any, bias: Any) -> None:
         self._lp, self._mpc = cascade.lp, cascade.mpc
-        self._rest = VerifiedRest(cascade.mpc, plant)
         self._from_model = cascade.bias_update == "model"
         self._disturbance = self._outputs(disturbance, "disturbance")
+        self._bias = self._outputs(bias, "bias")
+        seen = np.append(np.zeros(len(self._mpc.inputs)), abs(self._bias) + abs(self._disturbance))
+        with contextlib.suppress(SolveError):  # The first pass reports it.
+            first = self._lp.solve(self._bias, previous=0)
+            seen += np.abs(np.append(first.u, first.y))
+        self._rest = VerifiedRest(cascade.mpc, plant, seen)
         self._known: dict[bytes, Point] = {}
 
     def _outputs(self, value: Any, what: str) -> Array:
@@ -59,9 +65,9 @@ class BiasMap:
         du = rest.response(here.point) @ np.vstack([target.dy_dbias, target.du_dbias])
         return rest.gain @ du - (self._lp.gain @ du if self._from_model else target.dy_dbias)
 
-    def follow(self, bias: Any, count: int) -> Passes:
+    def follow(self, count: int) -> Passes:
         """Apply the map again and again."""
-        rows, bias = list[_Pass](), self._outputs(bias, "bias")
+        rows, bias = list[_Pass](), self._bias
         for k in range(count):
             try:
                 rows.append(self._pass(bias, rows[-1] if rows else None))
@@ -76,15 +82,16 @@ class BiasMap:
             u_target=np.array([row.target.u for row in rows]),
             y=y,
             u=u,
+            _sizes=self._rest.program.sizes(np.abs(np.hstack([y, u])).max(axis=0)),
             cost=y @ self._lp.y_cost + u @ self._lp.u_cost,
             inputs=self._mpc.inputs,
             outputs=self._mpc.outputs,
         )
 
-    def fixed_point(self, bias: Any) -> FixedPoint:
+    def fixed_point(self) -> FixedPoint:
         """Solve for a fixed point by Newton's method, which also finds one that repels."""
-        here = self._pass(self._outputs(bias, "bias"), None)
-        unit = self._rest.program.y_unit
+        here = self._pass(self._bias, None)
+        unit = self._rest.program.y_unit  # The tolerances are shares of this.
         for _ in range(100):
             gap, jacobian = (here.next_bias - here.bias) / unit, self._jacobian(here)
             if np.abs(gap).max() < 1e-9 * (1 + np.abs(here.bias / unit).max()):

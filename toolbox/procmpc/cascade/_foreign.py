@@ -54,8 +54,6 @@ def _period(stated: Any, dt: float | None) -> float | None:
 
 def _realise(transfer: Any) -> tuple[Any, Any, Any, Any]:
     """Realise a transfer matrix an element at a time; python-control would need Slycot."""
-    from scipy.signal import tf2ss
-
     p, m = transfer.noutputs, transfer.ninputs
     blocks, rows, columns, D = [np.zeros((0, 0))], [np.zeros((0, m))], [np.zeros((p, 0))], []
     for i, j in np.ndindex(p, m):
@@ -63,11 +61,15 @@ def _realise(transfer: Any) -> tuple[Any, Any, Any, Any]:
         if len(top) == len(bottom) == 1 or not np.any(top):
             D.append(top[0] / bottom[0])
             continue
-        a, b, c, d = tf2ss(top, bottom)
-        blocks.append(a)
-        rows.append(b * np.eye(m)[j])
-        columns.append(np.eye(p)[:, [i]] * c)
-        D.append(d.item())
+        # SciPy's tf2ss would drop any leading coefficient below 1e-14, whatever its units.
+        n = len(bottom) - 1
+        if len(top) > len(bottom):
+            raise ValueError("A transfer function may not have more zeros than poles.")
+        top = np.append(np.zeros(n + 1 - len(top)), top) / bottom[0]
+        blocks.append(linalg.companion(bottom))
+        rows.append(np.eye(n, 1) * np.eye(m)[j])
+        columns.append(np.eye(p)[:, [i]] * (top[1:] + top[0] * blocks[-1][0]))
+        D.append(top[0])
     return linalg.block_diag(*blocks), np.vstack(rows), np.hstack(columns), np.reshape(D, (p, m))
 
 

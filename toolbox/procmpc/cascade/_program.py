@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,11 +12,12 @@ import numpy as np
 from procmpc._checks import Array, Indices
 from procmpc.errors import SolveError
 
-_STATUS = {-1: "infeasible", -2: "cycling", -3: "unbounded", -4: "iteration limit"}
 _FAR = 1e30  # DAQP's infinity
-_NO_LIMIT = 1e20
-_TOLERANCES = (1e-10, 1e-8, 1e-6)  # Nearly parallel limits can make DAQP cycle at the tightest.
-_COARSEST = 100.0  # Keeps the tolerances tight when a huge number stands for no limit.
+_NO_LIMIT = 1e20  # How solvers and exported configurations write that there is none.
+# These are shares of the size of the signals in one solve, and so have no unit.
+_TOLERANCES = (1e-10, 1e-8, 1e-7)  # Nearly parallel limits can make DAQP cycle at the tightest.
+_ACCEPTED = 1e-6  # The largest residual of the optimality conditions.
+_PLAUSIBLE = 30.0  # Limits further off than this many times the data do not set that size.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +35,7 @@ class Tuning:
     y_min: Array
     y_max: Array
     soft: Array
+    soft_scale: Array
 
 
 class Solution(NamedTuple):
@@ -64,9 +67,13 @@ class Program:
         The weights and limits.
     priced : bool
         Whether to soften the hard output limits, at a price that holds them wherever they can hold.
+    seen : ndarray, optional
+        Values that the inputs and then the outputs will take. With them a scaled signal is about 1.
     """
 
-    def __init__(self, steps: Array, tuning: Tuning, *, priced: bool = False) -> None:
+    def __init__(
+        self, steps: Array, tuning: Tuning, *, priced: bool = False, seen: Array | None = None
+    ) -> None:
         self.tuning = t = tuning
         (horizon, p, m), moves = steps.shape, len(t.du_max)
         n, ahead = moves * m, horizon * p
@@ -79,12 +86,13 @@ class Program:
 
         limited = np.isfinite(t.y_min) | np.isfinite(t.y_max)
         soft = (t.soft > 0) | priced
-        self.softened = np.flatnonzero(limited & soft)
+        self.softened = np.flatnonzero(limited & soft & steps.any(axis=(0, 2)))
         k, prices = len(self.softened), t.soft[self.softened]
+        squares = prices / t.soft_scale[self.softened]
         by_output = 2 * G.T * np.tile(t.output_weight, horizon)
         lasts = np.append(np.ones(moves - 1), horizon - moves + 1)  # The last input is held.
         by_input = 2 * total.T * np.kron(lasts, t.input_weight)
-        self.H = np.diag(2 * np.append(np.tile(t.move_weight, moves), prices))
+        self.H = np.diag(2 * np.append(np.tile(t.move_weight, moves), squares))
         self.H[:n, :n] += by_output @ G + by_input @ total
         on_y, on_u = by_output.reshape(n, -1, p).sum(1), by_input.reshape(n, -1, m).sum(1)
         self.F = np.zeros((n + k, self.targets.stop + 1))
@@ -93,8 +101,9 @@ class Program:
         self._check_curvature(n)
 
         # No move reaches an output within its dead time, so a limit there could only fail.
+        # Each output is compared with its own largest response, to moves of equal cost.
         output = np.arange(ahead) % p
-        size = np.abs(G).max(axis=1)
+        size = np.abs(G * np.tile(np.diag(self.H)[:m] ** -0.5, moves)).max(axis=1)
         reached = size > 1e-9 * size.reshape(horizon, p).max(axis=0)[output]
         hard = np.flatnonzero(reached & (limited & ~soft)[output])
         low = np.flatnonzero(reached & (np.isfinite(t.y_min) & soft)[output])
@@ -112,10 +121,10 @@ class Program:
         lower = np.concatenate([-rate, np.zeros(k), t.u_min[held % m], y_min])
         upper = np.concatenate([rate, np.full(k, np.inf), t.u_max[held % m], y_max])
 
-        cost, reach = self._choose_units(steps)
+        cost, reach = self._choose_units(steps, seen)
         u, y = self.u_unit, self.y_unit
         slack, cheap = y[self.softened], prices > 0  # A cheap slack must not flatten the Hessian.
-        slack[cheap] = np.maximum(slack[cheap], _binary(np.sqrt(cost / prices[cheap])))
+        slack[cheap] = np.maximum(slack[cheap], _binary(np.sqrt(cost / squares[cheap])))
         self.unit = unit = np.append(np.tile(u, moves), slack)
         self.data_unit = np.concatenate([np.tile(y, horizon), u, y, u, [1.0]])
         by_limit = np.append(unit, self.data_unit[self.source[n + k :]])
@@ -129,30 +138,57 @@ class Program:
         self.H[eased, eased], self.price[eased] = 2e4, 1e4 * reach
         self._solver: Any = None
 
-    def _choose_units(self, steps: Array) -> tuple[float, float]:
-        """Set the signals' units, and return the cost's unit and the size of a scaled limit.
+        # What sets the size of a solve: the data that it reads, and the limits that exclude zero.
+        self._felt = np.where(self.F.any(axis=0), 1.0, 0.0)
+        self._felt[self.source] = 1
+        self._felt[self.free] /= math.sqrt(horizon)
+        forced = np.maximum(self.lower, -self.upper).max()
+        # DAQP finds a slack as the difference of two numbers as large as its price over its weight.
+        rounding = (self.price / np.diag(self.H)).max()
+        self._forced, self._least = max(float(forced), 0.0), 1e-4 * float(rounding)
+
+    def _choose_units(self, steps: Array, seen: Array | None) -> tuple[float, float]:
+        """Set the signals' units, and return the cost's unit and the size of the scaled data.
 
         A unit of any input costs about the same, and moves no output by much more than its unit.
-        The limits set the overall size. Units are powers of two, so scaling rounds nothing.
+        Those are the `proportions`. The limits and the data set the overall size, and `room` is the
+        size of a scaled limit. Units are powers of two, so scaling rounds nothing.
         """
         t = self.tuning
         u = 1 / np.sqrt(np.diag(self.H)[: len(t.inputs)])
-        y = (np.abs(steps).max(axis=0) * u).max(axis=1)
-        limits = np.abs([np.append(t.u_min, t.y_min), np.append(t.u_max, t.y_max)])
-        sizes, units = np.where(limits < _NO_LIMIT, limits, 0.0).max(axis=0), np.append(u, y)
+        self.proportions = units = np.append(u, (np.abs(steps).max(axis=0) * u).max(axis=1))
+        lower, upper = np.append(t.u_min, t.y_min), np.append(t.u_max, t.y_max)
+        ends = np.abs([lower, upper])
+        sizes = np.minimum(np.where(ends < _NO_LIMIT, ends, 0.0).max(axis=0), upper - lower)
         known = (sizes > 0) & (units > 0)
         ratios = np.sort(sizes[known] / units[known])
-        typical = ratios[(len(ratios) - 1) // 2] if len(ratios) else 1 / u.min()
-        size = min(typical, _COARSEST / u.min())
-        rounded = _binary(np.where(units > 0, size * units, 1.0))
+        typical = ratios[(len(ratios) - 1) // 2] if len(ratios) else np.inf
+        values = np.zeros(len(units)) if seen is None else np.abs(seen).clip(lower).clip(-upper)
+        felt = (units > 0) & (np.isfinite(ends).any(axis=0) | (np.append(u, t.output_weight) > 0))
+        demand = (values[felt] / units[felt]).max()
+        if not len(ratios):
+            size = demand or 1.0  # With no limits and no data, any size will do.
+        else:
+            size = np.clip(typical, 1e-3 * demand, _PLAUSIBLE * demand) if demand else typical
+        rounded = _binary(np.where(units > 0, size * units, np.where(values > 0, values, 1.0)))
         self.u_unit, self.y_unit = np.split(rounded, [len(u)])
-        return float(_binary(size) ** 2), float(typical / size)
+        self.room = float(typical / size)
+        return float(_binary(size) ** 2), max(float(demand / size), 1.0)
+
+    def sizes(self, ranges: Array) -> Array:
+        """Return the size of each output and then input, from how far each has moved.
+
+        One that has hardly moved is sized by the others, so that its rounding counts for nothing.
+        """
+        y, u = self.proportions[len(self.u_unit) :], self.proportions[: len(self.u_unit)]
+        units = np.concatenate((y, u))
+        return np.maximum(ranges, 1e-2 * units * (ranges[units > 0] / units[units > 0]).max())
 
     def _check_curvature(self, n: int) -> None:
         scale = np.sqrt(np.diag(self.H)[:n])
         scale[scale == 0] = 1
         values, vectors = np.linalg.eigh(self.H[:n, :n] / scale / scale[:, None])
-        if values[0] < 1e-12:
+        if values[0] < 1e-12:  # The diagonal is one, so this has no unit.
             names = self.tuning.inputs
             name = names[np.abs(vectors[:, 0]).argmax() % len(names)]
             raise ValueError(
@@ -160,36 +196,94 @@ class Program:
                 "that the horizon outlasts the dead time."
             )
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_solver": None}
-
     def forget(self) -> None:
         """Drop the warm start, so that what follows does not depend on what went before."""
         self._solver = None
 
     def solve(self, v: Array) -> Solution:
-        """Return the optimum for some data, starting from the last active set."""
+        """Return the checked optimum for some data, starting from the last active set."""
         f, offset = self.F @ v + self.price, v[self.source]
         upper, lower = self.upper - offset, self.lower - offset
-        if self._solver is not None:
-            if self._solver.update(f=f, bupper=upper, blower=lower) >= 0:
-                z, _, flag, info = self._solver.solve()
-                if flag > 0:
-                    return Solution(z, info["lam"])
-            self._solver = None  # A warm start can fail where a cold one does not.
-        for tolerance in _TOLERANCES:
+        size = self._size(v)
+        if size == 1:
+            return self._minimise(f, lower, upper)
+        z, multipliers = self._minimise(f / size, lower / size, upper / size)
+        return Solution(z * size, multipliers * size)
+
+    def _size(self, v: Array) -> float:
+        """Return the size of the signals in one solve, since DAQP's tolerances are absolute."""
+        felt = self._felt * v
+        data = math.sqrt(felt @ felt) + self._forced
+        size = max(min(self.room, data), 1e-3 * data, self._least)
+        return 256.0 ** round(math.log(size, 256)) if 1e-100 < size < 1e150 else 1.0
+
+    def _minimise(self, f: Array, lower: Array, upper: Array) -> Solution:
+        solver, self._solver = self._solver, None
+        warm = solver is not None and solver.update(f=f, bupper=upper, blower=lower) >= 0
+        if warm and (found := self._checked(solver, f, lower, upper)):
+            self._solver = solver
+            return found
+        for tolerance in _TOLERANCES:  # A warm start can fail where a cold one does not.
             solver = daqp.Model()
             solver.settings = {"primal_tol": tolerance}
-            flag = solver.setup(self.H, f, self.A, upper, lower)[0]
-            if flag >= 0:
-                z, _, flag, info = solver.solve()
-                if flag > 0:
-                    self._solver = solver if tolerance == _TOLERANCES[0] else None
-                    return Solution(z, info["lam"])
-            if _STATUS.get(flag) not in ("cycling", "iteration limit"):
-                break
-        status = _STATUS.get(flag, f"DAQP exit flag {flag}")
-        raise SolveError(f"The MPC's quadratic program failed: {status}.", status)
+            ready = solver.setup(self.H, f, self.A, upper, lower)[0] >= 0
+            if ready and (found := self._checked(solver, f, lower, upper)):
+                self._solver = solver if tolerance == _TOLERANCES[0] else None
+                return found
+        raise SolveError(
+            "No solution of the MPC's quadratic program passes the optimality conditions. Look for "
+            "weights or prices whose effects differ by many orders of magnitude.",
+            "inaccurate",
+        )
+
+    def _checked(self, solver: Any, f: Array, lower: Array, upper: Array) -> Solution | None:
+        """Run DAQP, and return its answer if that meets the optimality conditions."""
+        z, _, flag, info = solver.solve()
+        if flag <= 0:
+            return None
+        n, multipliers = len(z), info["lam"]
+        value = np.concatenate((z, self.A @ z))
+        # Zero only if each limit holds, and each multiplier pushes inwards from a limit.
+        limits = np.minimum(np.maximum(value + multipliers, lower), upper) - value
+        slope = self.H @ z + f + multipliers[:n]
+        (active,) = multipliers[n:].nonzero()
+        if len(active):
+            slope += multipliers[n:][active] @ self.A[active]
+        if not limits @ limits + slope @ slope < _ACCEPTED**2:  # Allow for the size of each term.
+            terms = np.abs(self.H) @ np.abs(z) + np.abs(f) + np.abs(multipliers[:n])
+            terms += np.abs(multipliers[n:][active]) @ np.abs(self.A[active])
+            shares = np.append(limits / (1 + np.abs(value)), slope / (1 + terms))
+            if not np.abs(shares).max() < _ACCEPTED:
+                return None
+        return Solution(z, multipliers)
+
+    def misses(self, v: Array) -> Array:
+        """Return by how much the plan that breaks them least misses each output's hard limits.
+
+        The misses are in `proportions`. An LP finds them, since DAQP's verdict is not reliable.
+        """
+        from scipy import sparse
+        from scipy.optimize import linprog
+
+        (_, n), p, size = self.dynamic.shape, len(self.y_unit), self._size(v)
+        lower, upper = ((side - v[self.source]) / size for side in (self.lower, self.upper))
+        hard = len(self.H) + np.flatnonzero(~self.A[:, n:].any(axis=1))
+        source, rows = self.source[hard], sparse.csr_array(self.rows(hard)[:, :n])
+        output = np.where(source < self.free.stop, source % p, -1)
+        eased = sparse.csr_array(-1.0 * (output[:, None] == np.arange(p)))
+        shares = self.proportions[-p:]  # Unlike the units, these are not rounded.
+        worth = self.y_unit / np.where(shares > 0, shares, np.inf)
+        limits = sparse.vstack([sparse.hstack([way * rows, eased]) for way in (1, -1)], "csr")
+        real = np.flatnonzero(np.append(self.upper[hard], -self.lower[hard]) < _FAR)
+        found = linprog(
+            np.append(np.zeros(n), worth / (worth.max() or 1.0)),
+            limits[real],
+            np.append(upper[hard], -lower[hard])[real],
+            bounds=[*zip(lower[:n], upper[:n], strict=True), *[(0, None)] * p],
+            options={"primal_feasibility_tolerance": _TOLERANCES[0]},
+        )
+        misses = found.x[n:] if found.success else np.zeros(p)
+        return np.where(misses > _TOLERANCES[0], misses * size * worth, 0.0)
 
     def rows(self, which: Indices) -> Array:
         """Return the gradients of some limits."""

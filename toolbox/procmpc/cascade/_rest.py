@@ -33,12 +33,14 @@ class Rest:
     are affine in the input, and its first move is piecewise affine. The roots are steady states.
 
     `aim` and `response` are in engineering units. The rest is in the QP's scaled units, and an
-    input returns from those when multiplied by `unit`.
+    input returns from those when multiplied by `unit`. Those units follow `seen`, the sizes of the
+    inputs' and then the outputs' targets and disturbances. So the tolerances here, and in the
+    modules that build on this one, are shares of the loop's own sizes.
     """
 
-    def __init__(self, mpc: LinearMPC, plant: Any, *, output_limits: bool = True) -> None:
-        if not isinstance(mpc, LinearMPC):
-            raise TypeError(f"mpc must be a LinearMPC, not {type(mpc).__name__}.")
+    def __init__(
+        self, mpc: LinearMPC, plant: Any, seen: Array, *, output_limits: bool = True
+    ) -> None:
         self.mpc, self._plant, t = mpc, Matched(plant, mpc.model, mpc.dt), mpc._tuning
         self.gain, self.model_gain, self._m = self._plant.gain, mpc.model.gain, len(mpc.inputs)
         # The first move is zero at a root, so lifting its rate limit changes no root, and removes
@@ -48,7 +50,8 @@ class Rest:
         # Likewise, pricing the hard output limits lets the search pass outside them.
         if not output_limits:
             t = dataclasses.replace(t, y_min=t.soft - np.inf, y_max=t.soft + np.inf)
-        self.program = Program(mpc._steps, dataclasses.replace(t, du_max=rates), priced=True)
+        t = dataclasses.replace(t, du_max=rates)
+        self.program = Program(mpc._steps, t, priced=True, seen=seen)
         self.unit = self.program.u_unit
         self._low, self._high = t.u_min / self.unit, t.u_max / self.unit
         self.by_input = np.zeros((self.program.F.shape[1], self._m))
@@ -58,7 +61,7 @@ class Rest:
         # Far from a root, a large QP with many broken output limits takes seconds. So the long
         # stretches of a search are made without those limits, and only its end with them.
         large = output_limits and self.program.A.size > _LARGEST_SEARCH
-        self._scout = Rest(mpc, plant, output_limits=False) if large else None
+        self._scout = Rest(mpc, plant, seen, output_limits=False) if large else None
 
     def aim(self, y_set: Array, u_target: Array, disturbance: Array) -> None:
         """Set what the controller aims at, and what is added to the plant's outputs."""

@@ -24,6 +24,7 @@ def compact(matrix: Any) -> Any:
 
 def split(delay: Any, dt: float) -> tuple[Any, Any]:
     """Return the whole samples in a delay, and the time that is left over."""
+    # Both roundings are in samples, and so have no unit.
     whole = np.floor(np.divide(delay, dt) + 1e-9).astype(int)
     return whole, np.maximum(np.round(np.divide(delay, dt) - whole, 9), 0.0) * dt
 

@@ -14,7 +14,8 @@ def solve(rest: Rest, start: Array) -> Array:
 
     With the input u and the plan z side by side in w, and every limit written as ``N w + s = b``:
     the QP's Lagrangian is stationary in z alone, the first move is zero, and each product of a
-    slack s and its multiplier is driven to zero. No QP is solved on the way.
+    slack s and its multiplier is driven to zero. No QP is solved on the way. Everything is scaled,
+    so the tolerances have no unit.
     """
     program, m = rest.program, len(start)
     n, moves = len(program.H), program.dynamic.shape[1]

@@ -17,10 +17,13 @@ _NUDGE = 1e-5  # of a scaled signal
 
 
 class VerifiedRest(Rest):
-    """The same equations, with the checks of their roots. Messages are in engineering units."""
+    """The same equations, with the checks of their roots. Messages are in engineering units.
 
-    def __init__(self, mpc: LinearMPC, plant: Any) -> None:
-        super().__init__(mpc, plant)
+    Every tolerance is on a scaled signal or a pole, and so has no unit.
+    """
+
+    def __init__(self, mpc: LinearMPC, plant: Any, seen: Array) -> None:
+        super().__init__(mpc, plant, seen)
         self._hard = mpc._tuning.soft == 0
         self._radii: dict[bytes, float] = {}
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from typing import Any
 
@@ -10,15 +11,29 @@ from numpy.typing import ArrayLike
 
 from procmpc import _checks
 from procmpc._checks import Array
+from procmpc._settings import guarded
+from procmpc.cascade import _tolerance
 from procmpc.cascade._bias_map import BiasMap
-from procmpc.cascade.linear_mpc import LinearMPC
+from procmpc.cascade.linear_mpc import FROM_DO_MPC, REPLACE, LinearMPC
 from procmpc.cascade.passes import FixedPoint, Passes
 from procmpc.cascade.target import TargetLP
 from procmpc.control._controller import Controller
 from procmpc.control.plan import Plan
 from procmpc.errors import SolveError
 
+_AT_REST = _tolerance.Share(1e-6)
+_OF_THE_LAYERS = {
+    name: f"Call replace({layer}=cascade.{layer}.replace({{name}}=...))."
+    for layer, kind in (("lp", TargetLP), ("mpc", LinearMPC))
+    for name in inspect.signature(kind).parameters
+} | dict.fromkeys(("y_set", "u_target"), "The LP sets it. Call replace(lp=...).")
 
+
+@guarded(
+    REPLACE,
+    kept=("lp", "mpc", "bias_filter"),
+    remedies=FROM_DO_MPC | _OF_THE_LAYERS,
+)
 class Cascade(Controller):
     """A target LP that hands set points and input targets to a linear MPC.
 
@@ -38,8 +53,10 @@ class Cascade(Controller):
     bias_filter : float
         The time constant of a first-order filter on the LP's bias. The MPC's is not filtered.
     tolerance : float
-        The plant is at rest when no input or measurement has changed by this much in a sample,
-        for five samples more than the model's longest dead time. Noise above it stops the LP.
+        For ``every="steady"``. The plant is at rest when no input or measurement has changed by
+        this much in a sample, for five samples more than the model's longest dead time. Noise
+        above it stops the LP. A number is in the signals' units. The default is a millionth of the
+        range that each has covered.
 
     Attributes
     ----------
@@ -47,11 +64,11 @@ class Cascade(Controller):
         The bias that the LP was last given.
     target : Target or None
         The LP's last solution.
+    every, bias_update, tolerance
+        The arguments. Assigning to one takes effect at the next sample.
     """
 
-    lp: TargetLP = _checks.built_in()
-    mpc: LinearMPC = _checks.built_in()
-    bias_filter: float = _checks.built_in()
+    _extremes: tuple[Array, Array] | None = None  # The least and the greatest of each signal.
 
     def __init__(
         self,
@@ -61,7 +78,7 @@ class Cascade(Controller):
         every: int | str = 1,
         bias_update: str = "model",
         bias_filter: float = 0.0,
-        tolerance: float = 1e-6,
+        tolerance: float = _AT_REST,
     ) -> None:
         if not isinstance(lp, TargetLP) or not isinstance(mpc, LinearMPC):
             kinds = f"{type(lp).__name__} and {type(mpc).__name__}"
@@ -74,17 +91,47 @@ class Cascade(Controller):
                     f"The LP's {kind} ({_checks.listing(above)}) are not the MPC's "
                     f"({_checks.listing(below)})."
                 )
-        if isinstance(every, str):
-            self.every: int | str = _checks.choice(every, ("steady",), "every, if not a number,")
-        else:
-            self.every = _checks.count(every, "every")
         self.lp, self.mpc = lp, mpc
-        self.bias_update = _checks.choice(bias_update, ("model", "setpoint"), "bias_update")
+        self.every, self.bias_update, self.tolerance = every, bias_update, tolerance
         self.bias_filter = _checks.positive(bias_filter, "bias_filter", or_zero=True)
-        self.tolerance = _checks.positive(tolerance, "tolerance")
         self._memory = math.exp(-mpc.dt / self.bias_filter) if self.bias_filter else 0.0
         self._gain_gap = mpc.model.gain - lp.gain
         self._clear()
+
+    @property
+    def every(self) -> int | str:
+        """The number of samples between LPs, or ``"steady"``."""
+        return vars(self)["every"]
+
+    @every.setter
+    def every(self, value: int | str) -> None:
+        if isinstance(value, str):
+            vars(self)["every"] = _checks.choice(value, ("steady",), "every, if not a number,")
+        else:
+            vars(self)["every"] = _checks.count(value, "every")
+
+    @property
+    def bias_update(self) -> str:
+        """What is taken from the measured output to give the LP's bias."""
+        return vars(self)["bias_update"]
+
+    @bias_update.setter
+    def bias_update(self, value: str) -> None:
+        vars(self)["bias_update"] = _checks.choice(value, ("model", "setpoint"), "bias_update")
+
+    @property
+    def tolerance(self) -> float:
+        """The change in a sample below which the plant is at rest."""
+        return vars(self)["tolerance"]
+
+    @tolerance.setter
+    def tolerance(self, value: float) -> None:
+        if _tolerance.checked(value) != _AT_REST and self.every != "steady":
+            raise ValueError(
+                f"tolerance has no effect with every={self.every}. Leave it out, or call "
+                'replace(every="steady", tolerance=...).'
+            )
+        vars(self)["tolerance"] = _tolerance.checked(value)
 
     @property
     def dt(self) -> float:
@@ -103,7 +150,9 @@ class Cascade(Controller):
 
     def replace(self, **changes: Any) -> Cascade:
         """Return a new cascade that differs in some of the constructor's arguments."""
-        names = ("lp", "mpc", "every", "bias_update", "bias_filter", "tolerance")
+        names = ("lp", "mpc", "every", "bias_update", "bias_filter")
+        if changes.get("every", self.every) == "steady":
+            changes.setdefault("tolerance", self.tolerance)
         return Cascade(**{name: getattr(self, name) for name in names} | changes)
 
     def reset(self, x0: Any = None, u0: Any = None) -> None:
@@ -117,6 +166,7 @@ class Cascade(Controller):
         self._waited = 0  # Samples since the last LP or, for "steady", since the plant last moved.
         self._before: tuple[Array, Array] | None = None  # The last sample's signals and bias.
         self._now: tuple[Array, Array] | None = None
+        self._extremes = None
 
     def make_step(self, y: ArrayLike) -> Array:
         """Return the input for the measured outputs, and go on to the next sample.
@@ -135,7 +185,7 @@ class Cascade(Controller):
         signals, waited = np.concatenate((y, mpc._u_prev)), self._waited + 1
         if self._before is not None:
             latest = latest + self._memory * (self._before[1] - latest)
-            if self.every == "steady" and np.abs(signals - self._before[0]).max() > self.tolerance:
+            if self.every == "steady" and self._moved(self._before[0], signals):
                 waited = 0
         self._now, self.status = (signals, latest), "failed"
         wait = self.every if isinstance(self.every, int) else mpc._sampled.lag + 5
@@ -152,6 +202,13 @@ class Cascade(Controller):
         self.target, self.bias, self._waited, self._before = target, bias, waited, self._now
         self.status = "retargeted" if due else "solved"
         return u
+
+    def _moved(self, before: Array, now: Array) -> bool:
+        """Tell whether any output or input has changed by more than its tolerance."""
+        low, high = self._extremes or (before, before)
+        self._extremes = np.minimum(low, now), np.maximum(high, now)
+        sizes = self.mpc._program.sizes(_tolerance.ranges(*self._extremes))
+        return bool((np.abs(now - before) > _tolerance.by_signal(self.tolerance, sizes)).any())
 
     def hold(self) -> Array:
         """Return the last input again, as a column, and go on to the next sample."""
@@ -183,7 +240,7 @@ class Cascade(Controller):
         SolveError
             If an LP is infeasible, or the MPC has no isolated, stable steady state for its targets.
         """
-        return BiasMap(self, plant, disturbance).follow(bias, _checks.count(steps, "steps"))
+        return BiasMap(self, plant, disturbance, bias).follow(_checks.count(steps, "steps"))
 
     def fixed_point(self, plant: Any, *, disturbance: Any = None, bias: Any = 0) -> FixedPoint:
         """Find a bias that a pass leaves unchanged, and whether the passes are drawn to it.
@@ -206,7 +263,7 @@ class Cascade(Controller):
         SolveError
             If none is found.
         """
-        return BiasMap(self, plant, disturbance).fixed_point(bias)
+        return BiasMap(self, plant, disturbance, bias).fixed_point()
 
     def __repr__(self) -> str:
         return f"Cascade({self.mpc!r}, every={self.every!r}, bias_update={self.bias_update!r})"

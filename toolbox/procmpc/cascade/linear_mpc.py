@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,17 +11,26 @@ from numpy.typing import ArrayLike
 
 from procmpc import _checks
 from procmpc._checks import Array
+from procmpc._settings import DO_MPC, guarded
 from procmpc._signals import Schedule, Signals, in_order
 from procmpc.cascade._foreign import as_linear
 from procmpc.cascade._program import Program, Tuning
-from procmpc.cascade.models import LinearModel
 from procmpc.control._controller import Controller
 from procmpc.control.plan import Plan
 from procmpc.errors import SolveError
 
 _ZERO = np.zeros(1)
+REPLACE = "For another with a different one, call replace({name}=...)."
+# What a user of do-mpc will try to assign, on a LinearMPC or a Cascade.
+FROM_DO_MPC = dict.fromkeys(set(DO_MPC) - {"model"}, "For other settings, call replace(...).")
+FROM_DO_MPC |= dict.fromkeys(("x0", "u0", "z0", "t0"), "To start afresh, call reset(u0=...).")
 
 
+@guarded(
+    REPLACE,
+    kept=("model", "dt", "horizon", "moves", "inputs", "outputs"),
+    remedies=FROM_DO_MPC | dict.fromkeys(("inputs", "outputs"), "Call replace(model=...)."),
+)
 class LinearMPC(Controller):
     """Linear MPC on measured outputs, with the disturbance estimate of dynamic matrix control.
 
@@ -50,7 +59,9 @@ class LinearMPC(Controller):
         Limits on the predicted outputs. They do not apply within an output's dead time.
     soft : array_like or dict, optional
         A price that softens an output's limits: its worst predicted violation s costs
-        ``price * (s + s²)``. Zero leaves them hard.
+        ``price * (s + s² / soft_scale)``. Zero leaves them hard.
+    soft_scale : array_like or dict, optional
+        The violation at which those two terms are equal, by default one of the output's units.
     y_set, u_target : array_like or dict
         The set points and the input targets. In a dict, each may be a number, a schedule
         ``{time: value}`` or a function of time. Future changes are not previewed.
@@ -64,7 +75,8 @@ class LinearMPC(Controller):
     bias : ndarray
         The measured outputs less the model's, at the last sample.
     y_set, u_target : ndarray
-        What the controller aims at now. Assign to them to change it.
+        What the controller aims at now. Assign to them, or to an entry, to change it. While one
+        follows a schedule, its entries are read-only.
 
     Examples
     --------
@@ -74,11 +86,6 @@ class LinearMPC(Controller):
     >>> mpc.make_step([0.0]).round(6).tolist()
     [[0.2]]
     """
-
-    model: LinearModel = _checks.built_in()
-    dt: float = _checks.built_in()
-    horizon: int = _checks.built_in()
-    moves: int = _checks.built_in()
 
     def __init__(
         self,
@@ -96,6 +103,7 @@ class LinearMPC(Controller):
         y_min: Any = None,
         y_max: Any = None,
         soft: Any = None,
+        soft_scale: Any = None,
         y_set: Any = 0.0,
         u_target: Any = 0.0,
     ) -> None:
@@ -130,7 +138,10 @@ class LinearMPC(Controller):
             y_min=y_low,
             y_max=y_high,
             soft=y.spread(soft, "soft", 0.0),
+            soft_scale=y.spread(soft_scale, "soft_scale", 1.0, or_zero=False),
         )
+        if soft_scale is not None and not self._tuning.soft.any():
+            raise ValueError("soft_scale is for soft limits. Give them a price with soft=.")
         self._aims: dict[str, Array | Schedule] = {}
         self.y_set, self.u_target = y_set, u_target
         self._sampled = self.model._sample(self.dt)
@@ -140,10 +151,19 @@ class LinearMPC(Controller):
         self._program = Program(self._steps, self._tuning)
         self.reset()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_program"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        tuning = {"soft_scale": np.ones(len(self.outputs))} | vars(self._tuning)  # An older pickle.
+        self._tuning = Tuning(**tuning)
+        self._program = Program(self._steps, self._tuning)
+
     @property
     def y_set(self) -> Array:
         """The set points at the present sample."""
-        return self._aim("y_set").copy()
+        return self._aim("y_set")
 
     @y_set.setter
     def y_set(self, value: Any) -> None:
@@ -152,7 +172,7 @@ class LinearMPC(Controller):
     @property
     def u_target(self) -> Array:
         """The input targets at the present sample."""
-        return self._aim("u_target").copy()
+        return self._aim("u_target")
 
     @u_target.setter
     def u_target(self, value: Any) -> None:
@@ -160,7 +180,10 @@ class LinearMPC(Controller):
 
     def _aim(self, name: str) -> Array:
         aim = self._aims[name]
-        return aim.at(self._time) if isinstance(aim, Schedule) else aim
+        if isinstance(aim, Schedule):
+            aim = aim.at(self._time)
+            aim.flags.writeable = False
+        return aim
 
     def replace(self, **changes: Any) -> LinearMPC:
         """Return a new controller that differs in some of the constructor's arguments."""
@@ -170,6 +193,8 @@ class LinearMPC(Controller):
             if isinstance(value, np.ndarray)
         }
         options["du_max"] = options["du_max"][0]
+        if not self._tuning.soft.any() or not np.any(changes.get("soft", True)):
+            del options["soft_scale"]
         sizes = {"dt": self.dt, "horizon": self.horizon, "moves": self.moves}
         return LinearMPC(**{"model": self.model, **sizes, **options, **self._aims, **changes})
 
@@ -183,7 +208,7 @@ class LinearMPC(Controller):
         self._u_prev, self._state = u, self._sampled.rest(u)
         self._samples, self._time, self.status = 0, 0.0, "not started"
         self.bias = np.zeros(len(self._y))
-        self._used = self._aim("y_set"), self._aim("u_target")
+        self._used = self.y_set.copy(), self.u_target.copy()
         self._last: tuple[float, Array, Array, Array] | None = None
         self._program.forget()
 
@@ -205,7 +230,7 @@ class LinearMPC(Controller):
             If the hard limits cannot be met. The controller stays at this sample.
         """
         y = self._observe(y)
-        return self._move(y, self._aim("y_set"), self._aim("u_target"))
+        return self._move(y, self._aim("y_set").copy(), self._aim("u_target").copy())
 
     def _observe(self, measured: Any) -> Array:
         y = self._y.reading(measured, "The measurement")
@@ -223,9 +248,13 @@ class LinearMPC(Controller):
             raise self._explain(error, v) from None
         self.status, self._last = "solved", (self._time, y, v, z)
         # Rounding must leave a saturated input on its limit, neither past it nor just short.
-        moved, near = u + z[: len(u)], 1e-14 * np.abs(u)
-        moved = np.where(moved + near >= tuning.u_max, tuning.u_max, moved)
-        return self._apply(np.where(moved - near <= tuning.u_min, tuning.u_min, moved))
+        moved = []
+        for was, move, low, high in zip(
+            u.tolist(), z.tolist(), tuning.u_min.tolist(), tuning.u_max.tolist(), strict=False
+        ):
+            now, near = was + move, 1e-14 * abs(was)
+            moved.append(low if now - near <= low else high if now + near >= high else now)
+        return self._apply(np.array(moved))
 
     def _apply(self, u: Array) -> Array:
         self._u_prev, self._state = u, self._sampled.A @ self._state + self._sampled.B @ u
@@ -240,32 +269,25 @@ class LinearMPC(Controller):
 
     def _explain(self, error: SolveError, v: Array) -> SolveError:
         """Name the limit at fault, from the plan that breaks the output limits least."""
-        t, u, culprit = self._tuning, self._u_prev, None
-        words = f"The linear MPC failed at t = {self._time:g}: its problem is {error.status}."
+        t, u, program = self._tuning, self._u_prev, self._program
+        self._y.vector(self.y_set, "y_set")  # An assignment to one entry is not checked until now.
+        self._u.vector(self.u_target, "u_target")
+        failed = f"The linear MPC failed at t = {self._time:g}"
         stranded = np.maximum(t.u_min - u, u - t.u_max) > t.du_max[0]
         if stranded.any():
             culprit = self.inputs[stranded.argmax()]
-            words += f" {culprit} is more than one move outside its limits. Start it nearer."
-        elif error.status == "infeasible":
-            hard_only = dataclasses.replace(
-                t,
-                y_min=np.where(t.soft, -np.inf, t.y_min),
-                y_max=np.where(t.soft, np.inf, t.y_max),
-                soft=np.zeros(len(t.soft)),
+            words = f"{culprit} is more than one move outside its limits. Start it nearer."
+        elif (misses := program.misses(v / program.data_unit)).any():
+            worst = misses.argmax()
+            culprit, miss = self.outputs[worst], misses[worst] * program.proportions[len(u) + worst]
+            words = (
+                f"The allowed moves cannot keep {culprit} within its limits, which it would miss "
+                f"by {miss:.3g}. Widen them, or soften them with soft=."
             )
-            eased = Program(self._steps, hard_only, priced=True)
-            try:
-                slack = eased.solve(v / eased.data_unit).z[self.moves * len(u) :]
-            except SolveError:
-                slack = np.zeros(0)
-            if slack.size:
-                worst = eased.softened[slack.argmax()]
-                culprit, miss = self.outputs[worst], slack.max() * eased.y_unit[worst]
-                words += (
-                    f" The allowed moves cannot keep {culprit} within its limits, which it would "
-                    f"miss by {miss:.3g}. Widen them, or soften them with soft=."
-                )
-        return SolveError(words, error.status, self._time, culprit)
+        else:
+            return SolveError(f"{failed}. {error}", error.status, self._time)
+        words = f"{failed}: its problem is infeasible. {words}"
+        return SolveError(words, "infeasible", self._time, culprit)
 
     @property
     def plan(self) -> Plan:
@@ -274,7 +296,7 @@ class LinearMPC(Controller):
             raise RuntimeError("There is no plan: the last sample was not solved.")
         (time, y, v, z), program, tuning = self._last, self._program, self._tuning
         (y_set, u_target), n = self._used, self.moves * len(self.inputs)
-        moves, slack = z[:n].reshape(self.moves, -1), z[n:]
+        moves, slack, soft = z[:n].reshape(self.moves, -1), z[n:], program.softened
         outputs = (v[program.free] + program.dynamic @ z[:n]).reshape(self.horizon, -1)
         held = np.minimum(np.arange(self.horizon), self.moves - 1)
         inputs = v[program.previous] + moves.cumsum(axis=0)[held]
@@ -282,7 +304,7 @@ class LinearMPC(Controller):
             ((outputs - y_set) ** 2 @ tuning.output_weight).sum()
             + ((inputs - u_target) ** 2 @ tuning.input_weight).sum()
             + (moves**2 @ tuning.move_weight).sum()
-            + (slack + slack**2) @ tuning.soft[program.softened]
+            + (slack + slack**2 / tuning.soft_scale[soft]) @ tuning.soft[soft]
         )
         return Plan(
             t=time + self.dt * np.arange(self.horizon + 1),
@@ -306,6 +328,6 @@ def _limits(lower: Any, upper: Any, signals: Signals, what: str) -> tuple[Array,
 def _aim(value: Any, signals: Signals, what: str) -> Array | Schedule:
     if isinstance(value, Schedule):
         return value
-    if not isinstance(value, Mapping):
+    if not isinstance(value, Mapping) or all(isinstance(each, Real) for each in value.values()):
         return signals.vector(value, what, np.zeros(len(signals)))
     return Schedule(signals, value, what, Schedule(signals, dict.fromkeys(signals.names, 0), what))

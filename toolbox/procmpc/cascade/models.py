@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,12 +13,16 @@ from scipy import linalg, sparse
 from procmpc import _checks, _html
 from procmpc._checks import Array
 from procmpc._linalg import held
+from procmpc._records import Frozen
+from procmpc._settings import DO_MPC, guarded
 from procmpc.cascade._sampled import Sampled, split
 
-_MARGIN = 1e-7  # A repeated pole on the stability boundary is computed about this far off it.
+# A repeated pole on the stability boundary is computed about this far off it, as a share of the
+# largest pole.
+_MARGIN = 1e-7
 
 
-class LinearModel(ABC):
+class LinearModel(Frozen, ABC):
     """What `TransferMatrix` and `StateSpace` share.
 
     Attributes
@@ -32,16 +35,21 @@ class LinearModel(ABC):
         The sample time of a discrete model.
     """
 
-    dt: float | None = None
     _growth = -1.0  # Negative if the model is stable, and zero if it integrates.
 
-    def __init__(self, shape: tuple[int, ...], inputs: Any, outputs: Any, units: Any) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], inputs: Any, outputs: Any, units: Any, dt: float | None = None
+    ) -> None:
+        self.dt = None if dt is None else _checks.positive(dt, "dt")
         self._named = inputs is not None, outputs is not None
         self.inputs, self.outputs = _checks.signal_names(inputs, outputs, shape)
         names = self.outputs + self.inputs
         self.units = _checks.mapping(units, "units")
         for name in self.units:
             _checks.known(name, (*names, "time"), "units")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"dt": None} | state)  # An older TransferMatrix stored none.
 
     @property
     @abstractmethod
@@ -76,6 +84,13 @@ class LinearModel(ABC):
         return f"{type(self).__name__}({inputs} → {outputs})"
 
 
+@guarded(
+    "Build another with TransferMatrix(...).",
+    kept=("tau", "delay", "dt", "inputs", "outputs"),
+    live=("units",),
+    also=DO_MPC,
+    remedies={"gain": "For another with different gains, call with_gain(...)."},
+)
 class TransferMatrix(LinearModel):
     """A matrix of first-order lags with dead time, ``gain * exp(-delay s) / (tau s + 1)``.
 
@@ -165,6 +180,12 @@ class TransferMatrix(LinearModel):
         return _html.verbatim(table.to_html(max_rows=12, max_cols=8, border=0))
 
 
+@guarded(
+    "Build another with StateSpace(...).",
+    kept=("A", "B", "C", "D", "dt", "inputs", "outputs"),
+    live=("units",),
+    also=("gain", *DO_MPC),
+)
 class StateSpace(LinearModel):
     """The model ``dx/dt = A x + B u``, ``y = C x + D u``, or its discrete counterpart.
 
@@ -202,14 +223,13 @@ class StateSpace(LinearModel):
                 f"shapes are {self.A.shape}, {self.B.shape} and {self.C.shape}."
             )
         self.D = _checks.matrix(D, "D", (len(self.C), self.B.shape[1]))
-        self.dt = None if dt is None else _checks.positive(dt, "dt")
-        super().__init__(self.D.shape, inputs, outputs, units)
+        super().__init__(self.D.shape, inputs, outputs, units, dt)
         poles = np.linalg.eigvals(self.A)
         size = np.abs(poles).max(initial=0.0)
         growth = size - 1 if self.dt else poles.real.max(initial=-np.inf) / (size or 1.0)
         self._growth = 0.0 if abs(growth) < _MARGIN else float(growth)
 
-    @cached_property
+    @property
     def gain(self) -> Array:
         """The steady-state gain, with a row for each output."""
         if self._growth >= 0:

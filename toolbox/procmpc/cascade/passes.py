@@ -40,6 +40,7 @@ class Passes(Record):
     cost: Array
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
+    _sizes: Array | None = None  # Of the outputs and then the inputs. An older pickle lacks them.
 
     def to_pandas(self) -> pd.DataFrame:
         """Return a table by pass, with the columns grouped as bias, target and plant."""
@@ -93,7 +94,7 @@ class FixedPoint(Record):
     @property
     def stable(self) -> bool:
         """Whether every small error in the bias dies away."""
-        return bool(abs(self.eigenvalues[0]) < 1 - 1e-9)
+        return bool(abs(self.eigenvalues[0]) < 1 - 1e-9)  # An eigenvalue has no unit.
 
     def to_pandas(self) -> pd.DataFrame:
         """Return a table with a row for each signal."""

@@ -103,10 +103,14 @@ def closed_loop_steady_state(
     SolveError
         With the status ``"unstable"``, ``"not unique"``, ``"infeasible"`` or ``"no root"``.
     """
-    method, rest = _checks.choice(method, ("root", "kkt"), "method"), VerifiedRest(mpc, plant)
+    if not isinstance(mpc, LinearMPC):
+        raise TypeError(f"mpc must be a LinearMPC, not {type(mpc).__name__}.")
+    method = _checks.choice(method, ("root", "kkt"), "method")
     y_set = mpc._y.vector(y_set, "y_set", mpc.y_set)
     u_target = mpc._u.vector(u_target, "u_target", mpc.u_target)
     disturbance = mpc._y.vector(disturbance, "disturbance", np.zeros(len(y_set)))
+    seen = np.append(u_target, np.abs(y_set) + np.abs(disturbance))
+    rest = VerifiedRest(mpc, plant, seen)
     start = rest.clip(mpc._u.vector(guess, "guess", np.zeros(len(u_target))) / rest.unit)
     rest.aim(y_set, u_target, disturbance)
     if method == "root":

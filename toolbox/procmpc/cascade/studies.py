@@ -15,7 +15,8 @@ from numpy.typing import ArrayLike, NDArray
 from procmpc import _checks
 from procmpc._checks import Array
 from procmpc._records import Record
-from procmpc.cascade.behaviour import classify
+from procmpc.cascade import _tolerance
+from procmpc.cascade.behaviour import STOPPED, classify
 from procmpc.cascade.controller import Cascade
 from procmpc.errors import SolveError
 from procmpc.simulation.loop import simulate
@@ -93,7 +94,7 @@ def mismatch_map(
     *,
     steps: int,
     disturbance: Any = None,
-    tolerance: float = 1e-3,
+    tolerance: float = STOPPED,
     executor: Any = None,
     progress: bool | None = None,
 ) -> BehaviourMap:
@@ -122,7 +123,7 @@ def mismatch_map(
     -------
     BehaviourMap
     """
-    steps = _checks.count(steps, "steps")
+    steps, tolerance = _checks.count(steps, "steps"), _tolerance.checked(tolerance)
     axes = _checks.grid(grid)
     if len(axes) not in (1, 2):
         raise ValueError("grid must hold one or two lists of values, by name.")
@@ -144,7 +145,7 @@ def rank_structures(
     weight: Any = 1.0,
     candidates: Iterable[Sequence[str]] | None = None,
     disturbance: Any = None,
-    tolerance: float = 1e-3,
+    tolerance: float = STOPPED,
     executor: Any = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
@@ -153,7 +154,8 @@ def rank_structures(
     A structure gives its variables their `weight`, and the other outputs and inputs none. The rest
     of the tuning stays. Structures that come to rest are first; among them, those within the LP's
     limits, then the cheaper, then the quicker. Costs and violations are compared in steps of
-    `tolerance`.
+    `tolerance`. By default that is a thousandth of half of each signal's span in the LP, and for
+    the cost, of the most that such a change in one signal is worth.
 
     Parameters
     ----------
@@ -197,6 +199,10 @@ def rank_structures(
         raise ValueError("candidates is empty.")
     for name in itertools.chain(*structures):
         signals.find(name, "candidates")
+    tolerance, costs = _tolerance.checked(tolerance), np.append(lp.y_cost, lp.u_cost)
+    sizes = np.roll(lp._solver.problem.span, p) / 2
+    small = _tolerance.by_signal(tolerance, np.append(sizes, np.abs(costs * sizes).max() or 1.0))
+    small, cheap = small[:-1], small[-1]
 
     def case(names: list[str]) -> dict[str, Any]:
         chosen = weights * np.isin(signals.names, names)
@@ -207,15 +213,16 @@ def rank_structures(
         else:
             trial = cascade.replace(mpc=varied)
             behaviour, path = _trial(trial, plant, steps, disturbance, tolerance)
-        cost = violation = taken = np.nan
+        cost = violation = broken = taken = np.nan
         rests = behaviour in ("settling", "oscillating", "chattering")
         if path is not None:
             tail = path[-max(2 * (len(path) // 8), 1) :]  # Even, to be fair to a two-cycle.
-            cost = (tail @ np.append(lp.y_cost, lp.u_cost)).mean()
-            violation = max(np.maximum(lp.y_min - tail[:, :p], tail[:, :p] - lp.y_max).max(), 0.0)
-            away = np.abs(path - path[-1]).max(axis=1) > 10 * tolerance
+            cost = (tail @ costs).mean()
+            beyond = np.maximum(lp.y_min - tail[:, :p], tail[:, :p] - lp.y_max).clip(0)
+            violation, broken = beyond.max(), np.floor(beyond / small[:p]).max()
+            away = (np.abs(path - path[-1]) > 10 * small).any(axis=1)
             taken = np.flatnonzero(away).max(initial=-1) + 2 if rests else np.nan
-        key = [not rests, np.floor(violation / tolerance), np.round(cost / tolerance), taken]
+        key = [not rests, broken, np.round(cost / cheap), taken]
         row = {"behaviour": behaviour, "cost": cost, "violation": violation, "steps": taken}
         return row | {"rank": tuple(np.nan_to_num(key, nan=np.inf))}
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from procmpc import _checks
 from procmpc._checks import Array
+from procmpc._settings import DO_MPC, guarded
 from procmpc.cascade.lp import _arguments
 from procmpc.cascade.lp._problem import Problem, Weights
 from procmpc.cascade.lp._solver import Solver
@@ -22,8 +23,18 @@ if TYPE_CHECKING:
     from procmpc.cascade.lp.report import SensitivityReport
 
 _ONE = np.ones(1)
+_ARGUMENTS = (
+    *("gain", "y_cost", "u_cost", "y_min", "y_max", "u_min", "u_max", "soft", "y_weight"),
+    *("u_weight", "y_nominal", "u_nominal", "move_weight", "inputs", "outputs", "units"),
+)
 
 
+@guarded(
+    "A TargetLP does not change. Use lp.replace({name}=...).",
+    kept=_ARGUMENTS,
+    remedies=dict.fromkeys(DO_MPC, "For other settings, call replace(...).")
+    | dict.fromkeys(("bias", "previous"), "Call solve({name}=...)."),
+)
 class TargetLP:
     """The cheapest steady state within the limits, for a given bias.
 
@@ -31,7 +42,8 @@ class TargetLP:
     needed for each signal, give a number for all, a list, or a dict by name.
 
     **The tie rule.** Of several optimal points it returns the one nearest the previous target, in
-    Euclidean distance with each input divided by its range (by 1 if it lacks a limit).
+    Euclidean distance with each input divided by its range (if it lacks a limit, by a typical
+    move, judged from the gains and the other limits).
 
     **The QP target.** Any of the three weights turns the LP into a QP, whose target need not lie
     at a corner. Together they must curve the objective along every move of the inputs.
@@ -137,13 +149,9 @@ class TargetLP:
         )
         self._solver = Solver(problem)
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if "_solver" in vars(self):
-            raise AttributeError(f"A TargetLP does not change. Use lp.replace({name}=...).")
-        super().__setattr__(name, value)
-
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(TargetLP, **self._given()), ()
+        own = {name: vars(self)[name] for name in vars(self).keys() - {*_ARGUMENTS, "_solver"}}
+        return partial(TargetLP, **self._given()), (), own
 
     def __repr__(self) -> str:
         kind = "QP" if self.quadratic else "LP"
@@ -280,7 +288,7 @@ class TargetLP:
         return _report(self, self._parameters(bias, previous), Noise(covariance), level)
 
     def _given(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_solver"}
+        return {name: getattr(self, name) for name in _ARGUMENTS}
 
     def _parameters(self, bias: Any, previous: Any) -> Array:
         if previous is None:

@@ -15,6 +15,8 @@ from procmpc.cascade.linear_mpc import LinearMPC
 from procmpc.control._controller import Controller
 from procmpc.errors import SolveError
 
+_ENDLESS = 1e100  # Beyond any signal in any unit, and its square is still a number.
+
 
 class _Names(NamedTuple):
     x: Signals
@@ -26,8 +28,10 @@ class _Names(NamedTuple):
 class LinearProcess:
     """The true linear plant during a run; the counterpart of `Process`."""
 
-    def __init__(self, model: Sampled, disturbances: Schedule | None, u0: Array, dt: float) -> None:
-        self._model, self._disturbances, self._dt = model, disturbances, dt
+    def __init__(
+        self, model: Sampled, disturbances: Schedule | None, u0: Array, dt: float, far: Array
+    ) -> None:
+        self._model, self._disturbances, self._dt, self._far = model, disturbances, dt, far
         self._state, self.u, self._time = model.rest(u0), u0, 0.0
         self._drift = np.zeros(model.C.shape[0])
         self._read()
@@ -56,7 +60,7 @@ class LinearProcess:
         self._state = self._model.A @ self._state + self._model.B @ (u + slip)
         self.u, self._time, self._drift = u, self._time + self._dt, self._drift + kick
         self._read()
-        if not np.abs(self.x).max() < 1e15:
+        if not (np.abs(self.x) < self._far).all():
             raise SolveError("The plant's outputs have grown without bound.", "unstable")
 
 
@@ -110,7 +114,12 @@ class LinearWiring:
             raise ValueError("The plant integrates, so it can start at rest only with u0 = 0.")
         self._controller.reset(None, start)
         sampled = self._plant.sample(delay)
-        return LinearProcess(sampled, added if disturbances else None, start, self.dt)
+        far = np.full(len(y), _ENDLESS)
+        if self._mpc:  # This far beyond its limits, they are lost in the rounding.
+            program = self._mpc._program
+            moved = program.proportions[len(u) :] > 0
+            far[moved] = np.minimum(1e15 * program.room * program.y_unit[moved], _ENDLESS)
+        return LinearProcess(sampled, added if disturbances else None, start, self.dt, far)
 
     def check_input(self, u: Any, time: float) -> Array:
         """Return the controller's answer as a checked vector."""

@@ -22,13 +22,14 @@ if TYPE_CHECKING:
 _BACK_OFF = 3  # Standard deviations: the old limit then interferes once in 700 samples.
 
 
-def spans(problem: Problem, noise: Noise) -> Array:
+def spans(problem: Problem, noise: Noise, values: Array) -> Array:
     """Return the size against which the noise of each signal is judged.
 
     It is the distance between its limits. A signal without two has a typical move instead, and an
     output's is never taken as less than its own noise.
     """
-    typical = np.maximum(problem.scale, np.concatenate([np.zeros(problem.m), noise.deviation]))
+    deviation = np.concatenate([np.zeros(problem.m), noise.deviation])
+    typical = np.maximum(problem.typical(np.maximum(np.abs(values), deviation)), deviation)
     return np.where(np.isfinite(problem.width) & ~problem.fixed, problem.width, typical)
 
 
@@ -67,8 +68,8 @@ def remedies(
 ) -> tuple[Remedy, ...]:
     """Pin each of the noisiest targets with a tighter limit, and keep the trials that help."""
     problem = lp._solver.problem
-    m, p, span = problem.m, problem.p, spans(problem, noise)
     values, found = np.concatenate([target.u, target.y]), []
+    m, p, span = problem.m, problem.p, spans(problem, noise, values)
     for i in noisy[:3]:
         letter, index = ("u", i) if i < m else ("y", i - m)
         for side, word in ((1, "max"), (-1, "min")):

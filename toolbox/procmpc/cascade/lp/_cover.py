@@ -24,10 +24,20 @@ _MOST_SOLVES = 50_000
 
 
 class Section:
-    """The problem with all but one or two biases fixed. Its coordinates are those, scaled."""
+    """The problem with all but one or two biases fixed. Its coordinates are those, scaled.
 
-    def __init__(self, solver: Solver, parameters: Array, outputs: Sequence[int]) -> None:
-        self._solver, self.columns = solver, 1 + np.array(outputs)
+    The scales suit the target at the given parameters, and biases as large as `reach`.
+    """
+
+    def __init__(
+        self, solver: Solver, parameters: Array, outputs: Sequence[int], reach: Array | float = 0.0
+    ) -> None:
+        self.columns, seen, m = 1 + np.array(outputs), np.abs(parameters), solver.problem.m
+        seen[self.columns] += reach
+        found = solver.attempt(parameters)
+        u = parameters[-m:] if isinstance(found, Conflict) else found.values[:m]
+        fitted = solver.problem.fitted(u, seen)
+        self.solver = solver = solver if fitted is None else Solver(fitted)
         self.scale = solver.problem.scale[solver.problem.m + np.array(outputs)]
         self.start = parameters[self.columns] / self.scale
         self._parameters = parameters
@@ -47,7 +57,7 @@ class Section:
                 f"{_MOST_SOLVES} solves did not cover these biases. Ask for a smaller window.",
                 "Iteration limit",
             )
-        found = self._solver.attempt(self.parameters(point))
+        found = self.solver.attempt(self.parameters(point))
         if isinstance(found, Conflict):
             law, walls = None, -found.wall[None]
         else:

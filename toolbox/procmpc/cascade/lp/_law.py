@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from procmpc._checks import Array, Indices
-from procmpc.cascade.lp._problem import TOLERANCE, Problem, Quadratic
+from procmpc.cascade.lp._problem import ACCEPTED, TOLERANCE, Problem, Quadratic
 
 
 class Walls(NamedTuple):
@@ -36,6 +37,9 @@ class Law:
         The scaled interval in which each signal must stay.
     tied : bool
         Whether a limit can be left at no cost.
+    sound : bool
+        Whether it meets those optimality conditions that do not depend on the parameters: the held
+        signals are at their limits, the prices balance the costs, and an LP's have the right signs.
     """
 
     def __init__(
@@ -47,9 +51,13 @@ class Law:
         self.forces: tuple[Array, Array, Array] | None = None  # Multipliers, and their intervals.
         scaled = problem.rows @ x + problem.shift
         # A slope that is only the rounding error of a sum is exactly zero.
-        scaled[np.abs(scaled) <= 1e-14 * np.abs(x).max(axis=0)] = 0
+        size, missed = np.abs(x).max(axis=0), scaled[held]
+        scaled[np.abs(scaled) <= 1e-14 * size] = 0
         scaled[held] = 0
         scaled[held, 0] = _resting(problem, state, held)
+        self.sound = bool(
+            (np.abs(missed - scaled[held]) <= ACCEPTED * (size + problem.per_parameter)).all()
+        )
         self.signals = scaled * problem.scale[:, None] + 0.0
         self.signals.flags.writeable = False
         self._floor, self._ceiling = self.low.copy(), self.high.copy()
@@ -57,6 +65,8 @@ class Law:
 
     def margin(self, values: Array, parameters: Array) -> float:
         """Return how far inside its region a solution lies: zero on a wall, negative outside."""
+        if not self.sound:
+            return -np.inf
         scaled = values / self.problem.scale
         margin = np.minimum(scaled - self._floor, self._ceiling - scaled).min()
         if self.forces is not None and len(self.held):
@@ -109,7 +119,10 @@ def vertex(problem: Problem, state: Array, nonbasic: Array) -> Law:
     limited = state[basis] != 0
     right[limited, 0] = box[0, basis[limited]]
     law = Law(problem, state, basis[limited], inverse @ right, price, box)
-    law.tied = bool(np.minimum(price - box[2], box[3] - price)[basis].min() <= negligible(price))
+    spare, zero = np.minimum(price - box[2], box[3] - price)[basis].min(), negligible(price)
+    slope = problem.cost + price @ problem.rows
+    law.tied = bool(spare <= zero)
+    law.sound &= bool(max(-spare, math.sqrt(slope @ slope)) <= zero * ACCEPTED / TOLERANCE)
     return law
 
 

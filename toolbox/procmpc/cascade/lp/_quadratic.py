@@ -7,7 +7,7 @@ import numpy as np
 
 from procmpc._checks import Array, Indices
 from procmpc.cascade.lp._law import Law, negligible, stationary
-from procmpc.cascade.lp._problem import FREE, TOLERANCE, Problem, Quadratic
+from procmpc.cascade.lp._problem import ACCEPTED, FREE, TOLERANCE, Problem, Quadratic
 from procmpc.errors import SolveError
 
 
@@ -35,6 +35,7 @@ def nearest(corner: Law, parameters: Array) -> Law:
     least = np.where(pinned | (sign < 0), -np.inf, 0.0)
     most = np.where(pinned | (sign > 0), np.inf, 0.0)
     law.forces, law.tied = (force, least, most), True
+    law.sound &= corner.sound
     return law
 
 
@@ -68,9 +69,18 @@ def minimum(problem: Problem, parameters: Array, segment: Array) -> Law | None:
         if not crossing.any():
             law = Law(problem, state, held, x, price, box)
             law.forces = price[held], least, most
+            law.sound &= _balanced(problem, x @ parameters, price @ parameters, parameters)
             return law
         segment[held[crossing]] = 2 * np.sign(now.clip(least, most))[crossing]
     raise failure("QP target")
+
+
+def _balanced(problem: Problem, x: Array, price: Array, parameters: Array) -> bool:
+    """Tell whether the prices balance the slope of the QP's objective."""
+    assert problem.quadratic is not None
+    hessian, gradient = problem.quadratic
+    terms = np.hstack([hessian * x, gradient * parameters, problem.rows.T * price])
+    return bool((np.abs(terms.sum(axis=1)) <= ACCEPTED * (1 + np.abs(terms).sum(axis=1))).all())
 
 
 def _solve(

@@ -11,11 +11,12 @@ from procmpc import _checks
 from procmpc._checks import Array
 from procmpc.cascade.lp import _quadratic
 from procmpc.cascade.lp._law import Law, vertex
-from procmpc.cascade.lp._problem import TOLERANCE, Problem
+from procmpc.cascade.lp._problem import ACCEPTED, TOLERANCE, Problem
 from procmpc.cascade.lp._simplex import Simplex
 from procmpc.errors import SolveError
 
 _MOST_LAWS = 64
+_MOST_FITS = 6
 
 
 class Optimum(NamedTuple):
@@ -29,12 +30,13 @@ class Optimum(NamedTuple):
 class Conflict(NamedTuple):
     """Limits that cannot all hold unless ``wall @ parameters >= 0``, and their scaled weights."""
 
+    problem: Problem
     wall: Array
     weights: Array
 
-    def error(self, problem: Problem, parameters: Array) -> SolveError:
+    def error(self, parameters: Array) -> SolveError:
         """Name the limits, and say how far one of them would have to give."""
-        used = np.flatnonzero(self.weights)
+        problem, used = self.problem, np.flatnonzero(self.weights)
         limits = np.where(self.weights > 0, problem.upper, problem.lower)
         signs = np.where(self.weights > 0, "≤", "≥")
         named = [f"{problem.names[i]} {signs[i]} {limits[i]:g}" for i in used]
@@ -75,15 +77,35 @@ class Solver:
         """Solve, or raise."""
         found = self.attempt(parameters)
         if isinstance(found, Conflict):
-            raise found.error(self.problem, parameters)
+            raise found.error(parameters)
         return found
 
     def attempt(self, parameters: Array) -> Optimum | Conflict:
-        """Solve, or return the limits in conflict."""
+        """Solve, or return the limits in conflict.
+
+        Strictly inside a region no tolerance has a say. Any other answer is taken only from a
+        problem whose scales suit it.
+        """
+        if self._last is not None and (inside := _inside(self._last, parameters)):
+            return inside
+        solver, m = self, self.problem.m
+        for _ in range(_MOST_FITS):
+            try:
+                found = solver._attempt(parameters)
+            except SolveError:
+                if (fitted := solver.problem.fitted(parameters[-m:], parameters)) is None:
+                    raise
+            else:
+                if isinstance(found, Conflict) or not (found.on_wall or found.law.tied):
+                    return found
+                if (fitted := solver.problem.fitted(found.values[:m], parameters)) is None:
+                    return found
+            solver = Solver(fitted)
+        raise _inaccurate()
+
+    def _attempt(self, parameters: Array) -> Optimum | Conflict:
         if self.problem.quadratic is not None:
             return self._curved(parameters)
-        if self._last is not None and (found := _inside(self._last, parameters)):
-            return found
         shift = self.problem.shift @ parameters
         if self._last is not None and (basis := self._simplex.solve(shift, cold=False)):
             law = self._vertex(*basis)
@@ -126,7 +148,7 @@ class Solver:
         used = np.flatnonzero(weights)
         wall = -weights @ problem.shift
         wall[0] = weights[used] @ np.where(weights > 0, problem.high, problem.low)[used]
-        return Conflict(wall, weights)
+        return Conflict(problem, wall, weights)
 
 
 def _inside(law: Law, parameters: Array) -> Optimum | None:
@@ -137,12 +159,16 @@ def _inside(law: Law, parameters: Array) -> Optimum | None:
 def _verified(law: Law, parameters: Array) -> Optimum:
     problem, values = law.problem, law.signals @ parameters
     margin = law.margin(values, parameters)
-    if not margin >= -1e3 * TOLERANCE * max(1.0, np.abs(values / problem.scale).max()):
-        raise SolveError(
-            "The solver's target fails the optimality conditions. Look for limits that are almost "
-            "parallel, or for gains, limits or costs that differ by many orders of magnitude.",
-            "inaccurate",
-        )
+    if not margin >= -ACCEPTED * max(1.0, np.abs(values / problem.scale).max()):
+        raise _inaccurate()
     if margin <= TOLERANCE:  # Rounding must not carry a target past a hard limit.
         values = np.where(problem.soft, values, values.clip(problem.lower, problem.upper))
     return Optimum(law, values, margin <= TOLERANCE)
+
+
+def _inaccurate() -> SolveError:
+    return SolveError(
+        "The solver's target fails the optimality conditions. Look for limits that are almost "
+        "parallel, or for gains, limits or costs that differ by many orders of magnitude.",
+        "inaccurate",
+    )

@@ -116,7 +116,8 @@ def _describe(active: tuple[str, ...], violated: tuple[str, ...], tied: bool) ->
 
 def _trace(solver: Solver, parameters: Array, output: int, units: dict[str, str]) -> BiasPath:
     """Follow the target along one bias."""
-    problem, section = solver.problem, _cover.Section(solver, parameters, [output])
+    section = _cover.Section(solver, parameters, [output])
+    problem = section.solver.problem
     pieces = _cover.line(section)
     if not pieces:  # The given bias is on the line, so this raises and names a conflict.
         pieces = [(section.start[0], section.start[0], solver.optimum(parameters).law)]

@@ -149,8 +149,9 @@ def _map(
     solver: Solver, parameters: Array, outputs: list[int], window: Any, units: dict[str, str]
 ) -> BiasRegions:
     """Find the regions in a window."""
-    problem, section = solver.problem, _cover.Section(solver, parameters, outputs)
+    problem = solver.problem
     m, box, regions = problem.m, _window(problem, outputs, window), []
+    section = _cover.Section(solver, parameters, outputs, np.abs(box).max(axis=1))
     for polygon, law in _cover.rectangle(section, *(box.T / section.scale)):
         slopes, intercept = law.signals[:, section.columns], law.signals @ section.parameters(0.0)
         regions.append(

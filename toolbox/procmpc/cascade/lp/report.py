@@ -179,7 +179,7 @@ def _report(lp: TargetLP, parameters: Array, noise: Noise, tolerance: float) -> 
     law, target = optimum.law, _target(optimum, parameters, lp.units)
     problem = law.problem
     m, names = problem.m, problem.names
-    spread, span = noise.spread(law), _advice.spans(problem, noise)
+    spread, span = noise.spread(law), _advice.spans(problem, noise, optimum.values)
     share = spread / span
     source = (np.abs(law.signals[:, 1 : 1 + problem.p]) * noise.deviation).argmax(axis=1)
     gain = spread / np.where(spread > 0, noise.deviation[source], 1.0)

@@ -235,7 +235,9 @@ def cascade_in(units, gain, **options):
     (u,), (y,), _, cost, time = units
     plant = pm.TransferMatrix(0.3 * y / u, 3 * time)
     model, limits = plant.with_gain(gain * y / u), {"u_min": -3 * u, "u_max": 3 * u}
-    lp = pm.TargetLP(model, y_cost=-cost / y, y_min=-0.2 * y, y_max=0.2 * y, **limits)
+    lp = pm.TargetLP(
+        model, y_cost=-cost / y, soft=9 * cost / y, y_min=-0.2 * y, y_max=0.2 * y, **limits
+    )
     weights = {
         "output_weight": cost / y**2,
         "input_weight": cost / u**2,

@@ -18,6 +18,7 @@ _NO_LIMIT = 1e20  # How solvers and exported configurations write that there is 
 _TOLERANCES = (1e-10, 1e-8, 1e-7)  # Nearly parallel limits can make DAQP cycle at the tightest.
 _ACCEPTED = 1e-6  # The largest residual of the optimality conditions.
 _PLAUSIBLE = 30.0  # Limits further off than this many times the data do not set that size.
+_LARGE = 40_000  # From this many entries in the limits' gradients, it pays to skip the far ones.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,7 +112,8 @@ class Program:
         held = np.flatnonzero(np.tile(np.isfinite(t.u_min) | np.isfinite(t.u_max), moves))
         rows = np.concatenate([hard, low, high])
         sign = np.repeat([0.0, 1.0, -1.0], [len(hard), len(low), len(high)])
-        self.A = np.zeros((len(held) + len(rows), n + k))
+        self.rows = np.eye(n + k + len(held) + len(rows), n + k)  # The gradient of every limit.
+        self.A = self.rows[n + k :]
         self.A[: len(held), :n], self.A[len(held) :, :n] = total[held], G[rows]
         self.A[len(held) :, n:] = sign[:, None] * (output[rows, None] == self.softened)
         self.source = np.concatenate([np.full(n + k, self.targets.stop), ahead + held % m, rows])
@@ -137,6 +139,7 @@ class Program:
         eased = n + np.flatnonzero(prices == 0)
         self.H[eased, eased], self.price[eased] = 2e4, 1e4 * reach
         self._solver: Any = None
+        self._lengths = np.sqrt(np.einsum("ij,ij->i", self.rows, self.rows))
 
         # What sets the size of a solve: the data that it reads, and the limits that exclude zero.
         self._felt = np.where(self.F.any(axis=0), 1.0, 0.0)
@@ -202,7 +205,7 @@ class Program:
 
     def solve(self, v: Array) -> Solution:
         """Return the checked optimum for some data, starting from the last active set."""
-        f, offset = self.F @ v + self.price, v[self.source]
+        f, offset = self.F.dot(v) + self.price, v[self.source]
         upper, lower = self.upper - offset, self.lower - offset
         size = self._size(v)
         if size == 1:
@@ -213,9 +216,11 @@ class Program:
     def _size(self, v: Array) -> float:
         """Return the size of the signals in one solve, since DAQP's tolerances are absolute."""
         felt = self._felt * v
-        data = math.sqrt(felt @ felt) + self._forced
+        data = math.sqrt(felt.dot(felt)) + self._forced
         size = max(min(self.room, data), 1e-3 * data, self._least)
-        return 256.0 ** round(math.log(size, 256)) if 1e-100 < size < 1e150 else 1.0
+        if 1 / 16 < size < 16 or not 1e-100 < size < 1e150:
+            return 1.0
+        return 256.0 ** round(math.log(size, 256))
 
     def _minimise(self, f: Array, lower: Array, upper: Array) -> Solution:
         solver, self._solver = self._solver, None
@@ -241,21 +246,21 @@ class Program:
         z, _, flag, info = solver.solve()
         if flag <= 0:
             return None
-        n, multipliers = len(z), info["lam"]
-        value = np.concatenate((z, self.A @ z))
+        found = Solution(z, info["lam"])
+        rows, multipliers = self.rows, found.multipliers
+        if rows.size > _LARGE:
+            far = np.minimum(upper, -lower) > self._lengths * np.linalg.norm(z)
+            near = np.flatnonzero(~far | (multipliers != 0))
+            rows, multipliers, lower, upper = (a[near] for a in (rows, multipliers, lower, upper))
+        value = rows.dot(z)
         # Zero only if each limit holds, and each multiplier pushes inwards from a limit.
         limits = np.minimum(np.maximum(value + multipliers, lower), upper) - value
-        slope = self.H @ z + f + multipliers[:n]
-        (active,) = multipliers[n:].nonzero()
-        if len(active):
-            slope += multipliers[n:][active] @ self.A[active]
-        if not limits @ limits + slope @ slope < _ACCEPTED**2:  # Allow for the size of each term.
-            terms = np.abs(self.H) @ np.abs(z) + np.abs(f) + np.abs(multipliers[:n])
-            terms += np.abs(multipliers[n:][active]) @ np.abs(self.A[active])
-            shares = np.append(limits / (1 + np.abs(value)), slope / (1 + terms))
-            if not np.abs(shares).max() < _ACCEPTED:
-                return None
-        return Solution(z, multipliers)
+        slope = self.H.dot(z) + f + multipliers.dot(rows)
+        if limits.dot(limits) + slope.dot(slope) < _ACCEPTED**2:
+            return found
+        terms = np.abs(self.H) @ np.abs(z) + np.abs(f) + np.abs(multipliers) @ np.abs(rows)
+        shares = np.append(limits / (1 + np.abs(value)), slope / (1 + terms))
+        return found if np.abs(shares).max() < _ACCEPTED else None
 
     def misses(self, v: Array) -> Array:
         """Return by how much the plan that breaks them least misses each output's hard limits.
@@ -268,7 +273,7 @@ class Program:
         (_, n), p, size = self.dynamic.shape, len(self.y_unit), self._size(v)
         lower, upper = ((side - v[self.source]) / size for side in (self.lower, self.upper))
         hard = len(self.H) + np.flatnonzero(~self.A[:, n:].any(axis=1))
-        source, rows = self.source[hard], sparse.csr_array(self.rows(hard)[:, :n])
+        source, rows = self.source[hard], sparse.csr_array(self.rows[hard, :n])
         output = np.where(source < self.free.stop, source % p, -1)
         eased = sparse.csr_array(-1.0 * (output[:, None] == np.arange(p)))
         shares = self.proportions[-p:]  # Unlike the units, these are not rounded.
@@ -285,17 +290,9 @@ class Program:
         misses = found.x[n:] if found.success else np.zeros(p)
         return np.where(misses > _TOLERANCES[0], misses * size * worth, 0.0)
 
-    def rows(self, which: Indices) -> Array:
-        """Return the gradients of some limits."""
-        n = len(self.H)
-        simple = which < n
-        rows = np.zeros((len(which), n))
-        rows[simple, which[simple]], rows[~simple] = 1, self.A[which[~simple] - n]
-        return rows
-
     def slopes(self, active: Indices) -> Array:
         """Return the derivative of the first move by the data, while some limits stay active."""
-        n, m, rows = len(self.H), len(self.tuning.inputs), self.rows(active)
+        n, m, rows = len(self.H), len(self.tuning.inputs), self.rows[active]
         kkt = np.zeros((n + len(active),) * 2)
         kkt[:n, :n], kkt[n:, :n], kkt[:n, n:] = self.H, rows, rows.T
         adjoint = np.linalg.solve(kkt, np.eye(len(kkt), m))

@@ -85,7 +85,7 @@ class Rest:
         """Return the limits that push back. One that is merely touched does not count."""
         program, multipliers = self.program, point.solution.multipliers
         which, n = np.flatnonzero(multipliers), program.dynamic.shape[1]
-        reach = np.abs(program.rows(which)).max(axis=1, initial=0.0)
+        reach = np.abs(program.rows[which]).max(axis=1, initial=0.0)
         noise = 1e-10 * np.abs(program.H[:n, :n]).max() * (1 + np.abs(point.u).max())
         return which[np.abs(multipliers[which]) * reach > noise]
 

@@ -19,7 +19,7 @@ def solve(rest: Rest, start: Array) -> Array:
     """
     program, m = rest.program, len(start)
     n, moves = len(program.H), program.dynamic.shape[1]
-    gradients = np.hstack([rest.by_input[program.source], np.vstack([np.eye(n), program.A])])
+    gradients = np.hstack([rest.by_input[program.source], program.rows])
     offset = rest.base[program.source]
     N = np.vstack([gradients, -gradients])
     b = np.concatenate([program.upper - offset, offset - program.lower])

@@ -46,7 +46,7 @@ class VerifiedRest(Rest):
         active, output = self.active(point), self._limited_output()
         if (output[active] < 0).all():
             return np.zeros(m)
-        value = np.append(z, program.A @ z) + point.data[program.source]
+        value = program.rows @ z + point.data[program.source]
         above, below = program.upper - value, value - program.lower
         pushing = np.isin(output, output[active]) & (output >= 0)
         touched = pushing & (np.minimum(above, below) < 1e-8)
@@ -57,7 +57,7 @@ class VerifiedRest(Rest):
         from scipy.optimize import linprog
 
         # The unknowns are the changes in the input, the plan and the multipliers.
-        rows, k = program.rows(np.arange(len(value))), len(held)
+        rows, k = program.rows, len(held)
         limits = np.hstack([self.by_input[program.source], rows, np.zeros((len(rows), k))])
         scale = np.abs(program.H[:m, :m]).max()
         stationary = np.hstack([program.F @ self.by_input / scale, program.H / scale, rows[held].T])

@@ -19,7 +19,9 @@ from procmpc.control._controller import Controller
 from procmpc.control.plan import Plan
 from procmpc.errors import SolveError
 
-_ZERO = np.zeros(1)
+_SMALL = (
+    40_000  # Up to this many entries, one matrix from all that is known to the data is quickest.
+)
 REPLACE = "For another with a different one, call replace({name}=...)."
 # What a user of do-mpc will try to assign, on a LinearMPC or a Cascade.
 FROM_DO_MPC = dict.fromkeys(set(DO_MPC) - {"model"}, "For other settings, call replace(...).")
@@ -148,17 +150,43 @@ class LinearMPC(Controller):
         self._from_state, self._steps = self._sampled.responses(self.horizon)
         self._from_input = self._steps.reshape(-1, len(u))
         self._output_of = np.tile(np.arange(len(y)), self.horizon)
-        self._program = Program(self._steps, self._tuning)
+        self._build()
         self.reset()
 
+    def _build(self) -> None:
+        """Make what a pickle leaves out."""
+        t = self._tuning
+        self._program = program = Program(self._steps, t)
+        self._ends = list(
+            zip(t.u_min.tolist(), t.u_max.tolist(), program.u_unit.tolist(), strict=True)
+        )
+        known = self._sampled.size + 2 * (len(self._u) + len(self._y))
+        small = known * len(program.data_unit) <= _SMALL and known**2 <= _SMALL
+        self._to_data = self._data(np.eye(known)) if small else None
+
+    def _data(self, known: Array) -> Array:
+        """Return the scaled data of the QP, from the state, the bias, the input and the aims."""
+        n, p = self._sampled.size, len(self._y)
+        state, bias, rest = known[:n], known[n : n + p], known[n + p :]
+        free = self._from_state @ state + self._from_input @ rest[: len(self._u)]
+        data = np.concatenate((free + bias[self._output_of], rest, 0 * rest[:1]))
+        return (data.T / self._program.data_unit).T
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_program"}
+        return {
+            name: vars(self)[name] for name in vars(self).keys() - {"_program", "_ends", "_to_data"}
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        tuning = {"soft_scale": np.ones(len(self.outputs))} | vars(self._tuning)  # An older pickle.
-        self._tuning = Tuning(**tuning)
-        self._program = Program(self._steps, self._tuning)
+        if "_program" in state:  # An older pickle, whose last solve is in engineering units.
+            self._tuning = Tuning(**vars(self._tuning), soft_scale=np.ones(len(self.outputs)))
+        self._build()
+        if "_program" in state and self._last is not None:
+            (time, y, v, z), program = self._last, self._program
+            moves = z[: program.dynamic.shape[1]]
+            slack = z[len(moves) :][np.isin(state["_program"].softened, program.softened)]
+            self._last = time, y, v / program.data_unit, np.append(moves, slack) / program.unit
 
     @property
     def y_set(self) -> Array:
@@ -230,34 +258,33 @@ class LinearMPC(Controller):
             If the hard limits cannot be met. The controller stays at this sample.
         """
         y = self._observe(y)
-        return self._move(y, self._aim("y_set").copy(), self._aim("u_target").copy())
+        return self._move(y, self._aim("y_set"), self._aim("u_target"))
 
     def _observe(self, measured: Any) -> Array:
         y = self._y.reading(measured, "The measurement")
-        self.bias = y - self._sampled.C @ self._state
+        self.bias = y - self._sampled.C.dot(self._state)
         return y
 
     def _move(self, y: Array, y_set: Array, u_target: Array) -> Array:
-        u, tuning, self._used = self._u_prev, self._tuning, (y_set, u_target)
-        free = self._from_state @ self._state + self._from_input @ u + self.bias[self._output_of]
-        v = np.concatenate((free, u, y_set, u_target, _ZERO))
+        u, m = self._u_prev, len(u_target)
+        known = np.concatenate((self._state, self.bias, u, y_set, u_target))
+        self._used = known[-m - len(y) : -m], known[-m:]  # The user may change the originals.
+        v = self._data(known) if self._to_data is None else self._to_data.dot(known)
         try:
-            z = self._program.solve(v / self._program.data_unit).z * self._program.unit
+            z = self._program.solve(v).z
         except SolveError as error:
             self.status, self._last = "failed", None
             raise self._explain(error, v) from None
         self.status, self._last = "solved", (self._time, y, v, z)
         # Rounding must leave a saturated input on its limit, neither past it nor just short.
         moved = []
-        for was, move, low, high in zip(
-            u.tolist(), z.tolist(), tuning.u_min.tolist(), tuning.u_max.tolist(), strict=False
-        ):
-            now, near = was + move, 1e-14 * abs(was)
+        for was, move, (low, high, unit) in zip(u.tolist(), z.tolist(), self._ends, strict=False):
+            now, near = was + move * unit, 1e-14 * abs(was)
             moved.append(low if now - near <= low else high if now + near >= high else now)
         return self._apply(np.array(moved))
 
     def _apply(self, u: Array) -> Array:
-        self._u_prev, self._state = u, self._sampled.A @ self._state + self._sampled.B @ u
+        self._u_prev, self._state = u, self._sampled.A.dot(self._state) + self._sampled.B.dot(u)
         self._samples += 1
         self._time = self._samples * self.dt
         return u[:, None].copy()
@@ -277,7 +304,7 @@ class LinearMPC(Controller):
         if stranded.any():
             culprit = self.inputs[stranded.argmax()]
             words = f"{culprit} is more than one move outside its limits. Start it nearer."
-        elif (misses := program.misses(v / program.data_unit)).any():
+        elif (misses := program.misses(v)).any():
             worst = misses.argmax()
             culprit, miss = self.outputs[worst], misses[worst] * program.proportions[len(u) + worst]
             words = (
@@ -295,6 +322,7 @@ class LinearMPC(Controller):
         if self._last is None:
             raise RuntimeError("There is no plan: the last sample was not solved.")
         (time, y, v, z), program, tuning = self._last, self._program, self._tuning
+        v, z = v * program.data_unit, z * program.unit
         (y_set, u_target), n = self._used, self.moves * len(self.inputs)
         moves, slack, soft = z[:n].reshape(self.moves, -1), z[n:], program.softened
         outputs = (v[program.free] + program.dynamic @ z[:n]).reshape(self.horizon, -1)

@@ -53,10 +53,19 @@ def test_a_reused_controller_gives_what_a_new_one_does(serial):
         assert (row["cost"], row["final cooling"]) == (run.cost, run["cooling"][-1])
 
 
+def assert_repeats_are_run(executor):
+    for setup in (None, lambda: 0):
+        table = pm.sweep(
+            lambda *_, a: os.urandom(8).hex(), {"a": [1] * 4}, setup=setup, executor=executor
+        )
+        assert table.value.nunique() == 4
+
+
 @pytest.mark.parametrize("pool", [ThreadPoolExecutor, processes])
 def test_pools_give_the_serial_table(serial, pool):
     with pool(2) as executor:
         table = pm.sweep(**study(), executor=executor)
+        assert_repeats_are_run(executor)
     pd.testing.assert_frame_equal(table, serial, check_exact=True)
 
 
@@ -71,6 +80,7 @@ def test_dask_gives_the_serial_table(serial):
         for executor in (client, client.get_executor()):
             table = pm.sweep(**study(), executor=executor)
             pd.testing.assert_frame_equal(table, serial, check_exact=True)
+            assert_repeats_are_run(executor)
 
 
 def test_the_three_kinds_of_grid_agree():
@@ -97,6 +107,28 @@ def test_setup_runs_once_for_each_of_its_values():
     table = pm.sweep(lambda made, b: made + b, grid, setup=lambda a: built.append(a) or a)
     assert built == [10, 20]
     assert list(table.value) == [11, 21, 12, 22, 13, 23]
+
+
+def test_setup_may_itself_be_a_sweep():
+    def setup():
+        return pm.sweep(lambda made, b: made * b, {"b": [1, 2]}, setup=lambda: 10).value.sum()
+
+    assert list(pm.sweep(lambda total, a: total + a, {"a": [1]}, setup=setup).value) == [31]
+
+
+@pytest.mark.parametrize("case", [lambda **_: 0, lambda seed, **_: seed])
+@pytest.mark.parametrize("grid", [None, {"a": [1]}, {"seed": [5]}])
+@pytest.mark.parametrize("samples", [None, 2])
+@pytest.mark.parametrize("random", [None, {"b": lambda rng: rng.normal()}])
+def test_seed_samples_and_random_have_their_effect_or_are_refused(case, grid, samples, random):
+    try:
+        one, other = (pm.sweep(case, grid, samples=samples, random=random, seed=s) for s in (1, 2))
+    except ValueError:
+        assert not (samples and random)
+        return
+    assert not one.equals(other)
+    assert len(one.drop(columns="sample", errors="ignore").drop_duplicates()) == (samples or 1)
+    assert ("b" in one) == bool(random)
 
 
 def test_a_failed_case_is_a_row_that_says_why():
@@ -183,6 +215,8 @@ def test_only_the_sweep_shows_a_bar(capsys):
         ({"grid": {"a": [1]}, "random": {"b": stats.norm()}}, ValueError, "needs samples"),
         ({"samples": 2, "random": {"a": (0, 1)}}, TypeError, "distribution"),
         ({"grid": {"a": [1]}, "seed": None}, TypeError, "seed"),
+        ({"grid": {"a": [1]}, "seed": 3}, ValueError, "no effect"),
+        ({"grid": pd.DataFrame([[1, 2]], columns=["a", "a"])}, ValueError, "two columns"),
         ({"grid": {"a": [1]}, "executor": 4}, TypeError, "executor"),
         ({"grid": {"a": [1]}, "setup": lambda z: z}, TypeError, "setup does not fit"),
     ],

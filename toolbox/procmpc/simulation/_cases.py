@@ -17,13 +17,17 @@ from procmpc.simulation.result import Result
 Outcome = tuple[dict[str, Any], str]  # What was measured, and why not if the case failed.
 
 _worker = threading.local()
-_building = threading.Lock()  # CasADi's symbols are not made to be built by two threads at once.
+_building = threading.RLock()  # CasADi's symbols are not made to be built by two threads at once.
 
 
 @dataclass(frozen=True)
 class Task:
-    """The arguments of one case. Cases of the same `group` share what `setup` builds."""
+    """The arguments of one case. Cases of the same `group` share what `setup` builds.
 
+    The `row` tells repeated points apart, since Dask runs equal calls once and copies the answer.
+    """
+
+    row: int
     arguments: dict[str, Any]
     setup_arguments: dict[str, Any]
     group: int
@@ -112,8 +116,8 @@ def pack(value: Any, what: str) -> bytes:
     except Exception as error:
         raise TypeError(
             f"{what} cannot be sent between workers, because it holds or refers to something that "
-            f"cannot be pickled ({reason(error)}). Build controllers and estimators in setup=, "
-            "which runs in the worker, and return only numbers or a Result."
+            f"cannot be pickled ({reason(error)}). Build that in setup=, which runs in the "
+            "worker, and do not return it."
         ) from None
 
 

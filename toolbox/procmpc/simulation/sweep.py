@@ -61,12 +61,13 @@ def sweep(
     random : dict, optional
         By name, a frozen distribution from `scipy.stats`, or a function of a NumPy generator.
     seed : int
-        Decides every sample, whatever the executor and the number of samples.
+        Decides every sample, whatever the executor and the number of samples. Without `samples`
+        it goes to `case` as it is. It is refused if neither `random` nor `case` would use it.
     setup : callable, optional
-        Builds what is slow to build or cannot be pickled, such as an `NMPC`. It may take some of
-        the grid's names, and runs once in each worker for each of their values. What it returns is
-        the first argument of `case`. `simulate` resets a controller, but does not undo ``change``:
-        whatever one case changes, every case must set.
+        Builds what is slow to build, such as an `NMPC`, or cannot be pickled, such as an open
+        file. It may take some of the grid's names, and runs once in each worker for each of their
+        values. What it returns is the first argument of `case`. `simulate` resets a controller,
+        but does not undo ``change``: whatever one case changes, every case must set.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Where to run the cases. The default is here, one after another. It is left open.
     on_failure : {"record", "raise"}
@@ -129,6 +130,8 @@ def _points(grid: Any) -> list[dict[str, Any]]:
     if grid is None:
         return [{}]
     if isinstance(grid, pd.DataFrame):
+        for name in grid.columns[grid.columns.duplicated()]:
+            raise ValueError(f"The grid has two columns called {name!r}. Rename one.")
         grid = grid.to_dict("records")
     elif isinstance(grid, Mapping):
         axes, total = [], 1
@@ -166,6 +169,11 @@ def _draws(
     if isinstance(seed, bool) or not isinstance(seed, Integral):
         raise TypeError(f"seed must be a whole number, not {seed!r}.")
     _checks.positive(seed, "seed", or_zero=True)
+    if seed and not random and not seeded:
+        raise ValueError(
+            f"seed={seed} would have no effect. Give random=, or give the case an argument `seed` "
+            "that the grid does not set."
+        )
     if samples is None:
         if random:
             raise ValueError("random= needs samples=, the number of draws.")
@@ -221,12 +229,12 @@ def _tasks(case: Any, setup: Any, rows: list[dict[str, Any]], *, counted: bool) 
 
     groups: dict[tuple[Any, ...], int] = {}
     tasks = []
-    for row in rows:
+    for i, row in enumerate(rows):
         values = [row[name] for name in early]
         key = tuple((type(v), v if np.isscalar(v) else id(v)) for v in values)
         arguments = {name: row[name] for name in late}
         group = groups.setdefault(key, len(groups))
-        tasks.append(Task(arguments, dict(zip(early, values, strict=True)), group))
+        tasks.append(Task(i, arguments, dict(zip(early, values, strict=True)), group))
     return tasks
 
 

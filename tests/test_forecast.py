@@ -1,5 +1,8 @@
 """The price forecast, against the process that made the data."""
 
+import datetime as dt
+from zoneinfo import ZoneInfo
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,8 +37,85 @@ def test_the_index_goes_on_across_a_change_of_the_clocks_and_units_do_not_matter
     np.testing.assert_allclose(forecast_prices(1e-3 * history, 2), 1e-3 * table, rtol=1e-3)
 
 
-def test_a_fixed_tariff_stays():
-    assert (forecast_prices([42.0] * 30, 2) == 42).all(axis=None)
+RULES = {
+    "daily": lambda k: dt.datetime(2024, 7, 1) + dt.timedelta(days=k),
+    "gas days": lambda k: dt.datetime(2024, 7, 1, 6) + dt.timedelta(days=k),
+    "weekly": lambda k: dt.datetime(2024, 1, 7) + dt.timedelta(weeks=k),
+    "weekdays": lambda k: dt.datetime(2024, 7, 1) + dt.timedelta(weeks=k // 5, days=k % 5),
+    "monthly": lambda k: dt.datetime(2010 + k // 12, 1 + k % 12, 1),
+    "mid-month": lambda k: dt.datetime(2010 + k // 12, 1 + k % 12, 15),
+    "month's end": lambda k: RULES["monthly"](k + 1) - dt.timedelta(days=1),
+}
+
+
+def continued(times, known):
+    history = pd.Series(1.0, pd.DatetimeIndex(times[:known], name="start"))
+    index = forecast_prices(history, len(times) - known).index
+    assert (index.name, index.dtype) == ("start", history.index.dtype)
+    return [time.isoformat() for time in index]
+
+
+# Santiago skips midnight on 8 September 2024, and Havana has it twice on 3 November.
+@pytest.mark.parametrize("zone", ["America/Chicago", "America/Santiago", "America/Havana", "UTC"])
+@pytest.mark.parametrize("rule", RULES)
+def test_days_weeks_and_months_keep_to_the_calendar(rule, zone):
+    zone = ZoneInfo(zone)
+    times = [RULES[rule](k).replace(tzinfo=zone) for k in range(300)]
+    times = [time.astimezone(dt.UTC).astimezone(zone) for time in times]
+    for known in (24, 70, 126, 290):
+        assert continued(times, known) == [time.isoformat() for time in times[known:]]
+
+
+@pytest.mark.parametrize("minutes", [15, 60])
+@pytest.mark.parametrize("change", ["2024-03-31T01:00Z", "2024-10-27T01:00Z"])
+def test_hours_and_quarters_keep_their_length(minutes, change):
+    change, step = dt.datetime.fromisoformat(change), dt.timedelta(minutes=minutes)
+    times = [(change + k * step).astimezone(ZoneInfo("Europe/Berlin")) for k in range(-40, 40)]
+    for known in (30, 40, 41, 70):
+        assert continued(times, known) == [time.isoformat() for time in times[known:]]
+
+
+def test_blocks_of_hours_keep_to_the_clock_that_the_history_shows():
+    start = dt.datetime(2024, 3, 20, 3, tzinfo=ZoneInfo("Europe/London"))
+    times = [start + dt.timedelta(hours=4 * k) for k in range(90)]  # Python adds on the wall clock.
+    assert continued(times, 80) == [time.isoformat() for time in times[80:]]
+    index = pd.date_range(end="2024-11-01", periods=30, freq="24h", tz="America/Chicago")
+    assert forecast_prices(pd.Series(1.0, index), 4).index.hour.tolist() == [0, 0, 23, 23]
+
+
+def test_a_missing_day_is_named_and_not_the_clock_change_before_it():
+    days = pd.date_range("2024-10-20", periods=40, freq="D", tz="America/Chicago").delete(30)
+    with pytest.raises(ValueError, match="unlike at 2024-11-20"):
+        forecast_prices(pd.Series(1.0, days), 2)
+
+
+@pytest.mark.parametrize("step", [1e-7, 0.1, 1e6 / 3])
+def test_a_numeric_index_may_have_any_unit(step):
+    table = forecast_prices(pd.Series(1.0, step * np.arange(30)), 2)
+    np.testing.assert_allclose(table.index, [30 * step, 31 * step])
+
+
+def test_periods_are_continued():
+    months = pd.period_range("2020-01", periods=32, freq="M")
+    assert forecast_prices(pd.Series(1.0, months[:30]), 2).index.equals(months[30:])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_unit_of_price_does_not_matter(seed):
+    prices = pm.studies.generated_prices(3, seed=seed)["real_time"]
+    table = forecast_prices(prices, 6)
+    for unit, offset in (
+        (1e-6, 0),
+        (1e6, 0),
+        (10 ** np.random.default_rng(seed).normal(0, 3), 1e3),
+    ):
+        other = forecast_prices(unit * (prices + offset), 6) / unit - offset
+        np.testing.assert_allclose(other, table, rtol=0, atol=1e-3 * np.ptp(prices))
+
+
+@pytest.mark.parametrize("price", [42.0, 0.1, 1e-7 / 3, 0.0])
+def test_a_fixed_tariff_stays(price):
+    np.testing.assert_allclose(forecast_prices([price] * 30, 2), price, rtol=1e-14)
 
 
 @pytest.mark.parametrize(

@@ -32,3 +32,11 @@ def stacked(given: Any, heights: Sequence[float]) -> Any:
     if len(axes) != len(heights):
         raise ValueError(f"The plot needs {len(heights)} axes, not {len(axes)}.")
     return axes
+
+
+def legend_above(axes: Axes, **options: Any) -> None:
+    """Put a legend over the left corner, clear of any power of ten that the y axis shows there."""
+    formatter = axes.yaxis.get_major_formatter()
+    formatter.set_locs(list(axes.yaxis.get_majorticklocs()))
+    left = 0.5 / (axes.bbox.width / axes.figure.dpi) if formatter.get_offset() else 0  # ½ inch
+    axes.legend(loc="lower left", bbox_to_anchor=(left, 1), **options)

@@ -12,6 +12,14 @@ from typing import Any
 import numpy as np
 
 from procmpc import _checks
+from procmpc._settings import guarded
+
+_ANOTHER = "Make another control with {name}=..., and a Panel that uses it."
+_REMEDIES = {
+    "value": "Move it with panel.set(...), or make another control with value=... as its default.",
+    "extremes": "Make another control with other limits or options, and a Panel that uses it.",
+}
+_SHARED = ("label", "value", "extremes")
 
 
 class Control(ABC):
@@ -46,6 +54,7 @@ class Control(ABC):
         return position
 
 
+@guarded(_ANOTHER, kept=(*_SHARED, "step"), remedies=_REMEDIES)
 class Slider(Control):
     """A number in a range. It is an int if the limits, value and step all are.
 
@@ -83,7 +92,7 @@ class Slider(Control):
         self.value = self._position(value)
         for name in ("value", "high"):
             steps = (numbers[name] - low) / step
-            if not math.isclose(steps, round(steps), abs_tol=1e-6):
+            if not math.isclose(steps, round(steps), abs_tol=1e-6):  # A share of one step.
                 raise ValueError(
                     f"{label!r} cannot reach its {name} {numbers[name]} from {low} "
                     f"in steps of {step}."
@@ -124,9 +133,11 @@ class Slider(Control):
         return f"{position:g}"
 
     def _tidy(self, position: Any) -> Any:
+        # Nine digits beyond those of the step, whatever its size.
         return int(position) if self._whole else round(float(position), self._decimals + 9) + 0.0
 
 
+@guarded(_ANOTHER, kept=(*_SHARED, "options"), remedies=_REMEDIES)
 class Choice(Control):
     """One of a few values, on a slider.
 
@@ -185,6 +196,7 @@ class Choice(Control):
         return str(position)
 
 
+@guarded(_ANOTHER, kept=(*_SHARED, "options"), remedies=_REMEDIES)
 class Ticks(Control):
     """Any subset of a few names, as tick boxes. Its value is a tuple, in the order of the boxes.
 

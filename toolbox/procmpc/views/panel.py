@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from procmpc import _checks, _progress
+from procmpc._settings import guarded
 from procmpc.views.controls import Control
 from procmpc.views.view import Picture, View
 
@@ -19,6 +20,11 @@ class _Frame(NamedTuple):
     reading: str
 
 
+@guarded(
+    "Make another with Panel(..., {name}=...).",
+    kept=("compute", "view", "title", "controls"),
+    remedies={"values": "Move the controls with panel.set(...)."},
+)
 class Panel:
     """Sliders above a picture that follows them.
 

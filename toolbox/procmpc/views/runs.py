@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 from procmpc import _checks
 from procmpc._checks import Array
+from procmpc._settings import guarded
 from procmpc.simulation.result import Result
 from procmpc.views import _axes
 from procmpc.views.style import COLORS, styled
@@ -80,10 +81,7 @@ def plot_run(run: Result, signals: Sequence[str] | None, axes: Any, label: str |
             if name in run.setpoints:
                 aim = _stairs(run, run.setpoints[name])
                 ax.plot(*aim, drawstyle="steps-post", label="set point" * fresh or None, **SETPOINT)
-            low, high = ax.get_ylim()
-            for bound in run.bounds.get(name, ()):
-                if low - (high - low) / 2 <= bound <= high + (high - low) / 2:
-                    ax.axhline(bound, **BOUND)
+            _bounds(ax, run.bounds.get(name, ()))
             ax.set_ylabel(axis_label(name, run.units))
         axes[-1].set_xlabel(axis_label("time", run.units))
         if axes[0].get_legend_handles_labels()[0]:
@@ -91,10 +89,21 @@ def plot_run(run: Result, signals: Sequence[str] | None, axes: Any, label: str |
     return axes
 
 
+def _bounds(ax: Axes, bounds: Sequence[float]) -> None:
+    """Draw the bounds that are near a signal. One that stays at zero takes its scale from them."""
+    low, high = ax.get_ylim()
+    reach = (high - low) / 2 if ax.dataLim.intervaly.any() else np.inf
+    for bound in bounds:
+        if low - reach < bound < high + reach:
+            ax.axhline(bound, **BOUND)
+    ax.autoscale_view(scalex=False)
+
+
 def _plot(ax: Axes, _key: str, x: Array, y: Array, **style: Any) -> Any:
     return ax.plot(x, y, **style)[0]
 
 
+@guarded("Make another with Runs(..., {name}=...).", kept=["reading"])
 class Runs(View):
     """One or several runs, a signal to a row, for a panel or a figure.
 
@@ -155,7 +164,7 @@ class Runs(View):
         if not apart and any(runs):
             lines = [line for line in self.axes[0].lines if line.get_visible()]
             named = [line for line in lines if not str(line.get_label()).startswith("_")]
-            self.axes[0].legend(handles=named, ncols=5, loc="lower left", bbox_to_anchor=(0, 1))
+            _axes.legend_above(self.axes[0], handles=named, ncols=5)
         return self._describe(result) if self._describe else None
 
     def _keyed(self, ax: Axes, run: int, key: str, x: Array, y: Array, **style: Any) -> Any:

@@ -69,5 +69,5 @@ def plot_map(result: FeasibleMap, ax: Axes | None) -> Axes:
             ax.plot(across, up, **style)
         ax.set(xlabel=names[0], ylabel=names[-1])
         ax.yaxis.set_visible(len(names) > 1)
-        ax.legend(ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
+        _axes.legend_above(ax, ncols=4)
     return ax

@@ -33,7 +33,9 @@ def plot_path(path: BiasPath, axes: Axes | None, signals: Any) -> Axes:
     names = path.inputs + path.outputs
     edges = np.array(path._edges)
     finite = edges[np.isfinite(edges)] if np.isfinite(edges).any() else np.zeros(1)
-    reach = np.ptp(finite) / 4 or 1.0  # How much of an endless piece to show.
+    # How much of an endless piece to show. If all is zero, the picture is the same at any scale.
+    own = path.y_intercept[:, path.outputs.index(path.output)]
+    reach = np.ptp(finite) / 4 or np.abs([*finite, *own]).max() or 1.0
     edges = np.nan_to_num(edges, neginf=finite[0] - reach, posinf=finite[-1] + reach)
     values = np.hstack(path.at(edges))
     if signals is None:
@@ -74,7 +76,7 @@ def plot_regions(found: BiasRegions, axes: Axes | None) -> Axes:
             [region.corners for region in found.regions],
             array=slopes,
             cmap=_SHADES,
-            norm=Normalize(0, max(slopes, default=1) or 1),
+            norm=Normalize(0, max(slopes, default=0) or 1),  # Any scale shows slopes of zero.
             edgecolors="#555555",
             linewidths=0.7 if len(slopes) < 50 else 0.15,
         )

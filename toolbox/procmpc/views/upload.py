@@ -12,12 +12,14 @@ import ipywidgets
 import pandas as pd
 
 from procmpc import _checks, _html
+from procmpc._settings import guarded
 from procmpc.data.step_test import read_step_test
 from procmpc.views._screen import TickBoxes
 from procmpc.views.fits import draw_log
 from procmpc.views.view import Picture
 
 
+@guarded("Make another with LogUpload(..., {name}=...).")
 class LogUpload:
     """An upload button, a plot of the log, and tick boxes for its inputs and outputs.
 

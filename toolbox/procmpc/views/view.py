@@ -18,6 +18,7 @@ from matplotlib.text import Text
 from numpy.typing import ArrayLike
 
 from procmpc import _checks
+from procmpc._settings import _Kept, guarded
 from procmpc.views._backdrop import Backdrop
 from procmpc.views.style import styled
 
@@ -79,6 +80,10 @@ class _BuiltInStyle(type):
         return inspect.Signature(list(parameters.values())[1:])
 
 
+_SUBPLOTS = ("sharex", "sharey", "width_ratios", "height_ratios", "subplot_kw", "gridspec_kw")
+
+
+@guarded("Make another view with {name}=..., or alter this one's figure or axes.", also=_SUBPLOTS)
 class View(metaclass=_BuiltInStyle):
     """A figure whose artists are made once and then updated for each result.
 
@@ -103,6 +108,14 @@ class View(metaclass=_BuiltInStyle):
     reading : str
         What `draw` last returned.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Leave a subclass with its own constructor free to keep, say, a ``size`` of its own."""
+        super().__init_subclass__(**options)
+        if "__init__" in vars(cls):
+            for name in dir(cls):
+                if isinstance(inspect.getattr_static(cls, name), _Kept):
+                    setattr(cls, name, None)
 
     def __init__(
         self,
@@ -208,7 +221,7 @@ class View(metaclass=_BuiltInStyle):
                 raise TypeError(f"draw must return a string or None, not {type(reading).__name__}.")
             for axes in self.figure.axes:
                 axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
-        self.reading = reading or ""
+        vars(self)["reading"] = reading or ""  # Runs refuses the name, which is a setting there.
         return self
 
     def _snapshot(self) -> bytes:

@@ -87,6 +87,24 @@ def test_units_and_the_origin_of_time_do_not_matter():
     assert_allclose(found, [model.gain, model.tau, model.delay], rtol=1e-3)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_every_signal_and_time_may_have_any_unit_and_origin(seed):
+    rng = np.random.default_rng(seed)
+    factors = 10.0 ** rng.permutation([-6, 6, *rng.uniform(-6, 6, 3)])
+    offsets, (a, b, y, time) = rng.uniform(-1e3, 1e3, 5), factors[[0, 1, 2, 4]]
+    log = generated(seed, noise=0.1 * seed, drift=0.1 * (seed == 3)).iloc[40 * (seed == 2) :]
+    scaled = (log + offsets[:4]) * factors[:4]
+    scaled.index = (log.index + offsets[4]) * time
+    with warnings.catch_warnings(action="ignore"):
+        model = fit(log, outputs="y", max_delay=60)
+        other = fit(scaled, outputs="y", max_delay=60 * time)
+    assert (other.warnings, other.at_rest) == (model.warnings, model.at_rest)
+    sizes = np.array([[y / a, time, time, y / b, time, time]]).T
+    assert_allclose(other.to_pandas().iloc[:, :3] / sizes, model.to_pandas().iloc[:, :3], rtol=1e-4)
+    assert_allclose(other.fitted / y - offsets[2], model.fitted, rtol=0, atol=1e-4)
+    assert other.rmse["y"] / y == pytest.approx(model.rmse["y"], abs=1e-6)
+
+
 def test_a_log_that_starts_in_the_middle_of_a_transient():
     model = fit(generated().loc[90:])
     assert_recovers(model, rtol=1e-3)

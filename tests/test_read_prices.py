@@ -437,3 +437,10 @@ def test_doubtful_days_are_refused():
     with pytest.raises(ValueError, match=r"23 hours.*timezone="):
         read(content)
     assert read(content, timezone=EU).to_dict() == short.to_dict()
+
+
+@pytest.mark.parametrize("options", [{"column": ["East", "West"]}, {"time": "East"}])
+def test_no_part_of_an_argument_is_passed_over(options):
+    content = "Time,East,West\n2024-01-31 01:00,1.5,2.5\n2024-01-31 02:00,3.5,4.5\n"
+    with pytest.raises(ValueError, match=f"^{next(iter(options))}="):
+        read(content, **{"column": "West"} | options)

@@ -324,3 +324,46 @@ def test_a_file_beyond_the_limit_is_refused_unread(tmp_path, monkeypatch):
 def test_a_bad_argument_is_named(option):
     with pytest.raises((ValueError, TypeError), match=next(iter(option))):
         read(text(), **option)
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        (text(), {"dayfirst": True}),
+        (text(), {"timezone": "Europe/Berlin"}),
+        (text(stamped("%H:%M:%S")), {"dayfirst": False}),
+        (text(stamped("%H:%M:%S")), {"timezone": "Europe/Berlin"}),
+        (text(stamped("%H:%M:%S")), {"time_unit": "min"}),
+        (text(stamped("%Y-%m-%d %H:%M:%S")), {"time_unit": "h"}),
+        (text().encode("utf-16"), {"encoding": "cp1250"}),
+        (workbook(log=[NAMES, *ROWS]), {"encoding": "cp1250"}),
+        (workbook(log=[NAMES, *ROWS]), {"separator": ";"}),
+    ],
+    ids=lambda value: "".join(value) if isinstance(value, dict) else "",
+)
+def test_an_argument_that_cannot_apply_is_refused(content, options):
+    assert_is_the_log(read(content))
+    with pytest.raises(ValueError, match=f"{next(iter(options))}="):
+        read(content, **options)
+
+
+def test_an_argument_that_agrees_with_the_file_is_accepted():
+    assert_is_the_log(read(text(stamped("%Y-%m-%d %H:%M:%S")), time_unit="s", dayfirst=True))
+    assert_is_the_log(read(text().encode("utf-16"), encoding="UTF-16LE"))
+
+
+def test_a_decimal_comma_leaves_a_workbooks_stored_numbers_alone():
+    log = read(workbook(log=[NAMES, [0, 1.234, "2,5"], [1, 5.678, "3,125"]]), decimal=",")
+    assert log.to_numpy().tolist() == [[1.234, 2.5], [5.678, 3.125]]
+
+
+def test_excels_days_follow_the_time_zone():
+    hours = [0.5, 1, 1.5, 3, 3.5]  # Day 45382 is 31 March 2024, when Berlin skips from 2 to 3.
+    content = text([[45382 + hour / 24, 1, 2] for hour in hours])
+    log = read(content, time_unit="d", timezone="Europe/Berlin")
+    assert log.index.tolist() == [0, 1800, 3600, 5400, 7200]
+
+
+def test_a_short_time_in_days_keeps_its_digits():
+    log = read(text([[1e-9 * t, *rest] for t, *rest in ROWS]), time_unit="d")
+    assert_allclose(log.index, 86400e-9 * np.array(TIMES))

@@ -89,6 +89,11 @@ def delivery(table: Table, time: Any, dayfirst: bool | None, stamp: str | None) 
         stamps, said = _with_hours(table, stamps, used, stamp, hours)
         stamp = None  # It was about the hours, and has been allowed for.
 
+    if hours and hours not in used:
+        raise ValueError(
+            f"time={time!r} holds neither timestamps nor the hours of the dates in "
+            f"{column.name!r}. Name another column, or leave time= out."
+        )
     rows = np.flatnonzero(table.rows_with(stamps.valid, used[-1] if not wide else column))
     stamps = stamps[rows]
     evidence = replace(stamps, seconds=stamps.seconds + 1) if wide else stamps
@@ -163,7 +168,7 @@ def _numeric_dates(table: Table) -> tuple[Column, Stamps]:
         stamps = Stamps.read(table.labels(column))
         if stamps.valid.sum() == values.count():
             return column, stamps
-        for low, high, origin, scale, zone in (
+        for low, high, origin, scale, zone in (  # The sizes of dates of our time in each count.
             (3e4, 6e4, 25569, DAY, ""),
             (6e8, 4e9, 0, 1, "Z"),
             (6e11, 4e12, 0, 1e-3, "Z"),

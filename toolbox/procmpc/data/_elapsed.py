@@ -152,7 +152,7 @@ class Clock:
         values = column.numbers
         checked.rows_with(~np.isnan(values), column)
         unit, least = self.unit or _unit(column), np.nanmin(values)
-        if unit is None:
+        if unit is None:  # These sizes belong to Excel's days and Unix time, and not to a plant.
             serial = 2e4 < least < 8e4 and np.nanmedian(np.abs(np.diff(values))) < 0.05
             if serial or least > 1e11 or column.unit:
                 raise ValueError(
@@ -166,10 +166,37 @@ class Clock:
                     "10:09:50, or if they are seconds give time_unit='s'."
                 )
         seconds = values * SECONDS[unit or "s"]
-        return seconds.round(3) if unit == "d" else seconds
+        if not self.from_epoch(column):
+            self._refuse(column, "holds no dates", "dayfirst", "timezone")
+            return seconds
+        self._refuse(column, "holds numbers", "dayfirst")
+        if unit != "d":
+            return seconds  # Unix time is the same in every zone.
+        return self._utc(seconds.round(3) - 25569 * DAY, table.lines)  # Excel keeps milliseconds.
+
+    def _refuse(self, column: Column, why: str, *arguments: str) -> None:
+        for name in arguments:
+            if getattr(self, name) is not None:
+                raise ValueError(f"{name}= has no effect, as {column.name!r} {why}. Leave it out.")
+
+    def _utc(self, wall: Array, lines: Array) -> Array:
+        if self.timezone is None:
+            return wall
+        seconds, timed = wall.copy(), ~np.isnan(wall)
+        seconds[timed] = _clock.to_utc(wall[timed], self.timezone)
+        for line in lines[np.isnan(seconds) & timed]:
+            raise ValueError(f"The time on line {line} does not exist in timezone={self.timezone}.")
+        return seconds
 
     def _stamped(self, table: Table, column: Column, stamps: Stamps, rows: Any) -> Array:
         dates = [c.stamps for c in table.columns if c.stamps and not c.stamps.timed]
+        short = re.fullmatch(r"\d+:\d\d", stamps.example) and not dates
+        own = "s" if re.search(r":\d\d[:.,]\d", stamps.example) else "min" if stamps.timed else "d"
+        if self.unit not in (None, own) and not short:
+            raise ValueError(
+                f"time_unit={self.unit!r} does not fit the time {stamps.example!r}. Leave it out. "
+                "The log comes back in seconds: divide its index for another unit."
+            )
         if not stamps.dated and dates:
             stamps = replace(
                 stamps, days=dates[0].carried_down().days, example=dates[0].example + " 0:00"
@@ -177,7 +204,8 @@ class Clock:
         stamps, lines = stamps[rows], table.lines[rows]
         seconds = stamps.seconds
         if not stamps.dated:
-            if re.fullmatch(r"\d+:\d\d", stamps.example):
+            self._refuse(column, "holds no dates", "dayfirst", "timezone")
+            if short:
                 unit = self.unit or _unit(column)
                 if unit not in ("s", "min"):
                     raise ValueError(
@@ -196,12 +224,7 @@ class Clock:
             return seconds - offsets
         if given.any():
             raise ValueError(f"Line {lines[given.argmin()]} lacks the UTC offset that others have.")
-        if self.timezone is None:
-            return seconds
-        seconds = _clock.to_utc(seconds, self.timezone)
-        for line in lines[np.isnan(seconds)]:
-            raise ValueError(f"The time on line {line} does not exist in timezone={self.timezone}.")
-        return seconds
+        return self._utc(seconds, lines)
 
     def frame(self, seconds: Array, lines: Array, signals: list[Column]) -> pd.DataFrame:
         """Return the rows that have a time, in order, with their lines in column 0."""

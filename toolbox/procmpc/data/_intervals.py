@@ -4,6 +4,8 @@ A plant's residuals are far from independent, and the textbook intervals are the
 narrow. Here the noise is white noise plus a first-order drift. Each candidate for the drift's time
 constant and share is weighted by its restricted likelihood, which allows for what the fit has
 absorbed, and an estimate's error is the weighted mixture of its t distributions.
+
+No tolerance here has a unit: the fit is scaled as in `_lags`, and each slope by its own norm.
 """
 
 from __future__ import annotations
@@ -14,9 +16,7 @@ from scipy import linalg, optimize, special
 from procmpc._checks import Array
 
 _MOST_ROWS = 1500  # A longer log is averaged in blocks.
-_RATIOS = np.append(
-    0.0, np.geomspace(1e-2, 1e4, 11)
-)  # Of the drift's variance to the white noise's.
+_RATIOS = np.append(0.0, np.geomspace(1e-2, 1e4, 11))  # The drift's variance over the noise's.
 _PRIOR = np.append(11.0, np.ones(11))  # White noise alone is as likely as all the drifts together.
 _FLOOR = 1e-9  # No noise is taken to be smaller, against an output that varies by one.
 

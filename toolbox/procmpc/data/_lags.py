@@ -2,6 +2,9 @@
 
 For given time constants and dead times the output is linear in everything else, so only those two
 are searched for, first on a grid and then by SciPy (variable projection).
+
+No tolerance here has a unit. Time comes in lengths of the log, each input in shares of its span,
+and the output in its own standard deviations.
 """
 
 from __future__ import annotations

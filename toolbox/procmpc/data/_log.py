@@ -103,6 +103,7 @@ class Log:
         self.together = set()
         for j, name in enumerate(self.moves):
             others = np.delete(np.transpose(levels), j, axis=1)
+            # Each of the levels has a norm of one, so the threshold has no unit.
             if np.linalg.norm(levels[j] - others @ np.linalg.lstsq(others, levels[j])[0]) < 0.01:
                 self.together.add(name)
         if self.together:

@@ -65,7 +65,14 @@ class Source:
     """
 
     def __init__(
-        self, path: Any, sheet: Any, encoding: str | None, separator: str | None, whole: bool
+        self,
+        path: Any,
+        whole: bool,
+        *,
+        sheet: Any = None,
+        encoding: str | None = None,
+        separator: str | None = None,
+        decimal: str | None = None,
     ) -> None:
         if separator is not None and (not isinstance(separator, str) or len(separator) != 1):
             raise ValueError(f"separator must be one character, such as ';', not {separator!r}.")
@@ -73,8 +80,10 @@ class Source:
         with self._bytes() as file:
             start = file.read(_HEAD)
         if start.startswith(b"PK\x03\x04"):
+            if encoding is not None:
+                raise ValueError("encoding= is for text, and this file is an xlsx workbook.")
             with self._bytes() as file:
-                self._data = _workbook(file, sheet).encode()
+                self._data = _workbook(file, sheet, separator, decimal).encode()
             self._encoding: str | None = "utf-8"
         elif sheet is not None:
             raise ValueError("sheet= is for xlsx workbooks, and this file is text.")
@@ -162,15 +171,16 @@ def _encoding(start: bytes, given: str | None) -> str | None:
     for magic, what in _FOREIGN.items():
         if start.startswith(magic):
             raise ValueError(f"The file is {what}.")
-    for mark, name in _MARKS.items():
-        if start.startswith(mark):
-            return name
+    marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
     if given is not None:
         try:
             "a".encode(given)
         except (LookupError, TypeError):
             raise ValueError(f"encoding={given!r} is unknown. One that is: 'cp1250'.") from None
-        return given
+        if marked and not codecs.lookup(given).name.startswith(marked):
+            raise ValueError(f"The text is marked as {marked}. Leave out encoding={given!r}.")
+    if marked or given:
+        return marked or given
     if start.count(0) > len(start) / 20 or re.search(rb'\0[^\0\s,;"]', start):
         even, odd = start[::2].count(0), start[1::2].count(0)
         if max(even, odd) < len(start) / 4 or min(even, odd) > len(start) / 20:
@@ -223,8 +233,8 @@ def _separator(lines: list[str]) -> str:
     return "," if most(",") and not most(BLANKS, all_values) else BLANKS
 
 
-def _workbook(file: IO[bytes], sheet: Any) -> str:
-    """Return a sheet as tab-separated text."""
+def _workbook(file: IO[bytes], sheet: Any, separator: str | None, decimal: str | None) -> str:
+    """Return a sheet as tab-separated text, with its stored numbers in the given decimal mark."""
     import openpyxl
 
     try:
@@ -237,13 +247,13 @@ def _workbook(file: IO[bytes], sheet: Any) -> str:
             name = _sheet(cached, sheet)
             book[name].reset_dimensions()
             cached[name].reset_dimensions()
-            rows = [[_cell(value) for value in row] for row in book[name].values]
+            rows = [[_cell(value, decimal) for value in row] for row in book[name].values]
             if any(cell.startswith("=") for row in rows for cell in row):
                 for row, results in zip(rows, cached[name].rows, strict=True):
                     for j, result in enumerate(results):
                         # A formula that was never calculated must not pass for an empty cell.
                         if result.value is not None or result.data_type != "n":
-                            row[j] = _cell(result.value)
+                            row[j] = _cell(result.value, decimal)
     except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, EOFError):
         raise ValueError(
             "The file is a zip archive, but not a sound xlsx workbook. Unpack it, or save the "
@@ -251,6 +261,8 @@ def _workbook(file: IO[bytes], sheet: Any) -> str:
         ) from None
     if not any(any(row[1:]) for row in rows):  # A CSV file that Excel opened into one column.
         return "\n".join("".join(row) for row in rows)
+    if separator not in (None, "\t"):
+        raise ValueError("separator= is for text, and this workbook has its own columns.")
     text = io.StringIO()
     width = max(map(len, rows))
     padded = (row + [""] * (width - len(row)) for row in rows)
@@ -281,7 +293,9 @@ def _sheet(book: Any, sheet: Any) -> str:
     return str((tables or names)[0])
 
 
-def _cell(value: Any) -> str:
+def _cell(value: Any, decimal: str | None = None) -> str:
+    if isinstance(value, float) and decimal == ",":
+        return str(value).replace(".", ",")
     if isinstance(value, dt.datetime) and value.year <= 1900:  # A time of 24:00 or more.
         value -= dt.datetime(1899, 12, 31)
     if isinstance(value, dt.timedelta):

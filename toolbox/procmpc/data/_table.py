@@ -130,7 +130,7 @@ def open_source(path: Any, layout: dict[str, Any], *, whole: bool = False) -> So
     for name in layout:
         if name not in _LAYOUT:
             raise TypeError(f"Unknown argument {name!r}. A layout has {', '.join(_LAYOUT)}.")
-    return Source(path, layout.get("sheet"), layout.get("encoding"), layout.get("separator"), whole)
+    return Source(path, whole, **{name: layout[name] for name in layout if name != "header"})
 
 
 def read_table(path: Any, layout: dict[str, Any]) -> Table:

@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import stats
 
 from procmpc import _checks, _html
+from procmpc._settings import guarded
 from procmpc.cascade.models import TransferMatrix
 from procmpc.data._intervals import Errors
 from procmpc.data._lags import Estimate, Problem
@@ -22,9 +23,18 @@ _MOST_ROWS = 20_000  # Of outputs. Every row of the inputs is used.
 _NEEDED = 3  # By this factor a transient must shrink the residual, if the baseline hides it.
 _LEAD = 2  # The most rows by which a logger may put an output ahead of its input.
 _EXACT = 1e-12  # A smaller mean square, for an output that varies by one, is rounding.
+_INSTANT = 1e-9  # A shorter dead time, as a share of the log's length, is none.
 _BEYOND_DOUBT = 1e-4  # The chance that noise alone passes a test, before the search over lags.
 
 
+@guarded(
+    "A fitted model does not change. Use with_gain, or call fit_step_test again.",
+    kept=(
+        *("tau", "delay", "inputs", "outputs", "units", "operating_point", "rmse", "at_rest"),
+        *("confidence", "warnings", "log", "fitted"),
+    ),
+    also=("gain", "dt", "before", "zero", "max_delay"),
+)
 class FittedModel(TransferMatrix):
     """A `TransferMatrix` from `fit_step_test`, in deviations from its `operating_point`.
 
@@ -59,10 +69,9 @@ class FittedModel(TransferMatrix):
         super().__init__(gain, tau, delay, inputs=log.inputs, outputs=log.outputs, units=log.units)
         vars(self).update(attributes, _table=table)
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if "_table" in vars(self):
-            raise AttributeError("A fitted model does not change. Use with_gain, or fit again.")
-        super().__setattr__(name, value)
+    @property
+    def dt(self) -> None:  # type: ignore[override]
+        """None, since the model is continuous."""
 
     def to_pandas(self) -> pd.DataFrame:
         """Return each ``estimate``, its interval ``low`` to ``high``, and if it is ``identified``.
@@ -176,7 +185,7 @@ def fit_step_test(
                     (0.0, 0.0, 0.0, True) if known else (0.0, low, np.inf, False)
                 )
         t, y = data.measured(name, acting)
-        point[name], size, rested[name] = float(y.mean()), float(y.std()), True
+        point[name], size, rested[name] = float(y.mean()), float(y.std()), at_rest in (None, True)
         fitted[name] = np.full(len(data.t), point[name])
         if not np.ptp(y):
             notes.append(f"{name!r} never changes, so nothing about it is identifiable.")
@@ -185,7 +194,8 @@ def fit_step_test(
         every = -(-len(t) // _MOST_ROWS)
         moves = [data.moves[u] for u in acting]
         scaled = (y[::every] - point[name]) / size
-        problem = Problem(t[::every] / data.t[-1], scaled, moves, max(longest / data.t[-1], 1e-9))
+        reach = max(longest / data.t[-1], _INSTANT)
+        problem = Problem(t[::every] / data.t[-1], scaled, moves, reach)
         problem, best, errors = _fit(problem, at_rest)
         for j, u in enumerate(acting):
             found, note = _element(problem, best, errors, j, confidence, u in data.together)
@@ -251,7 +261,7 @@ def _element(
 ) -> tuple[list[tuple[float, float, float, bool]], str]:
     """Return the estimate, interval and verdict for one gain, tau and delay, and any warning."""
     gain, (log_tau, delay), tau = best.linear[1 + j], best.lags[j], np.exp(best.lags[j, 0])
-    delay = delay * (delay > 1e-9)  # The search only approaches its bound.
+    delay = delay * (delay > _INSTANT)  # The search only approaches its bound.
     places = 1 + j, len(best.linear) + 2 * j, len(best.linear) + 2 * j + 1
     reach = [np.inf if entangled else errors.half_width(k, confidence) for k in places]
     step = np.median(np.diff(problem.t))
@@ -284,7 +294,7 @@ def _element(
         taus, sure[1:] = [0.0, min(taus[1], step)], [False, delay > 2 * step]
         delays = [max(delay - step, 0.0), delay + step]
         note = "{y} follows {u} within one sample, so tau is not identifiable. Sample faster."
-    elif delay > 0.999 * problem.max_delay > 1e-9:
+    elif delay > 0.999 * problem.max_delay > _INSTANT:
         delays[1], sure = np.inf, [False] * 3
         note = "The delay from {u} to {y} is the longest that was tried. Give a larger max_delay=."
     elif not all(sure):

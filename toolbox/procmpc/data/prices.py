@@ -153,10 +153,13 @@ def _choose(table: Table, when: Delivery, column: Any) -> tuple[Delivery, Column
     if len(priced) == 1 and plain(priced[0].name) in ("price", "preis", "prix"):
         options = priced
     picked = []
-    for given in [] if column is None else column if isinstance(column, list | tuple) else [column]:
-        placed = isinstance(given, int) and 0 <= given < len(table.columns)
-        word = table.columns[given].name if placed else given
+    wanted = [] if column is None else column if isinstance(column, list | tuple) else [column]
+    places = range(len(table.columns))
+    words = [table.columns[w].name if isinstance(w, int) and w in places else w for w in wanted]
+    for word in words:
         if named := Table(numeric, table.lines).named(word):
+            if sum(bool(Table(numeric, table.lines).named(other)) for other in words) > 1:
+                raise ValueError(f"column={column!r} names several columns. Read one at a time.")
             options = named
             continue
         labels = {key: pd.unique(cells[when.rows]).tolist() for key, cells in keys.items()}

@@ -32,7 +32,7 @@ def read_step_test(
     r"""Read the log of a plant test from a CSV, TSV, text or xlsx file of up to 16 GB.
 
     The layout is found from the file. Where it could be read in two ways, the error names the
-    argument that settles it.
+    argument that settles it. An argument that cannot apply to the file is refused.
 
     Parameters
     ----------
@@ -48,7 +48,7 @@ def read_step_test(
     dayfirst : bool, optional
         Whether 01/02/2024 is the first of February.
     timezone : str, optional
-        The clock of the timestamps, such as ``"Europe/Berlin"``, for a log across a clock change.
+        The clock of the dates, such as ``"Europe/Berlin"``, for a log across a clock change.
     gaps : {"raise", "keep", "hold", "interpolate"}
         What to do about a cell without a number. Any but the first also accepts a long pause
         between rows, and adds no rows for it.
@@ -126,6 +126,7 @@ def _signals(
     else:
         frame = clock.frame(clock.seconds(table, axes[0]), table.lines, signals)
     if axes[0].stamps or clock.from_epoch(axes[0]):
+        # Seconds since 1970 carry no digit beyond the microsecond.
         frame.index = np.round(frame.index.to_numpy() - frame.index[0], 6)
     return frame, signals
 

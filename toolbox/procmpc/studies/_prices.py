@@ -36,4 +36,4 @@ def generated_prices(days: int = 14, *, seed: int = 0) -> pd.DataFrame:
     spiking = chance.random(len(hour)) < 0.01 + 0.15 * bump(19, 1.8)
     real_time = day_ahead + wander(error, 0.7, 7) + spiking * height.lognormal(4.8, 0.5, len(hour))
     index = pd.date_range("2001-01-01", periods=len(hour), freq="h", name="hour_start")
-    return pd.DataFrame({"day_ahead": day_ahead, "real_time": real_time}, index).round(2)
+    return pd.DataFrame({"day_ahead": day_ahead, "real_time": real_time}, index).round(2)  # Cents.

@@ -21,6 +21,8 @@ from procmpc.data._source import BLANKS, Source, tidy
 from procmpc.data._stamps import Stamps
 
 _CHUNK = 200_000  # Rows that are held as text at one time.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}  # Later it is the default.
 _LAYOUT = ("sheet", "header", "separator", "decimal", "encoding")
 _INDEX = r"unnamed: ?\d+(\.\d+)?|index|idx|level_0"
 _TRUTH = {"true": 1.0, "false": 0.0}  # As pandas reads a column that has nothing else.
@@ -182,6 +184,7 @@ def _chunks(source: Source, skip: int, stamped: list[bool], mark: str) -> Iterat
                 na_values=[""],
                 low_memory=False,
                 chunksize=size,
+                **_EXACT,
             )
             total = math.ceil(source.length / size)
             for chunk in _progress.progress(chunks, total=total, label="Reading"):

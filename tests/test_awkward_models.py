@@ -171,7 +171,7 @@ def test_a_step_too_small_at_the_minimum_is_a_success():
 def test_a_start_of_rounding_errors_and_bounds_that_mean_none(start, bound):
     model = model_of(lambda x, u: (u + 300) - 300 + 1 - ca.exp(x))
     tuning = {"setpoints": {"x": {0: 0, 2: 1}}, "move_weights": 0.1}
-    limits = {name: (bound and -bound, bound) for name in "xu"}
+    limits = dict.fromkeys("xu", (bound and -bound, bound))
 
     def run(start, **options):
         nmpc = pm.NMPC(model, dt=0.5, horizon=5, **tuning, **options)

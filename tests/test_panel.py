@@ -135,13 +135,10 @@ def test_an_interrupt_leaves_the_panel_usable(panel):
     assert panel.result == 3
 
 
-def test_it_is_busy_and_quiet_while_it_computes():
+def test_it_is_busy_and_quiet_while_it_computes(panel):
     seen = []
-    panel = one_control(
-        Slider("X", 1, 5, value=1),
-        lambda x: x == 1 or seen.append((panel._screen.status.value, QUIET.get())) or 1,
-    )
-    panel.set(x=3)
+    panel.compute = lambda **_: seen.append((panel._screen.status.value, QUIET.get())) or 1
+    panel.set(n=3)
     assert seen == [("computing…", True)]
     assert (panel._screen.status.value, QUIET.get()) == ("", False)
 
@@ -228,12 +225,15 @@ def test_long_work_waits_for_the_button_and_moves_a_bar():
     seen = []
 
     def compute(n):
-        for _ in progress(range(4 * (n > 1)), total=4, label=""):
+        for _ in progress(range(4), total=4, label=""):
             list(progress(range(3), total=3, label="inner"))
             seen.append(slow._screen.bar.value)
         return n
 
-    slow = Panel(compute, Ramp(), title="", controls={"n": Slider("N", 1, 5, value=1)}, button=True)
+    slow = Panel(
+        lambda n: n, Ramp(), title="", controls={"n": Slider("N", 1, 5, value=1)}, button=True
+    )
+    slow.compute = compute
     slow.widgets["n"].value = 3
     assert (slow.result, dimmed(slow), seen) == (1, True, [])
     slow._screen.run.click()

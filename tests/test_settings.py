@@ -260,8 +260,8 @@ def test_idle_arguments_of_other_calls_are_refused():
     with pytest.raises(ValueError, match="lbg"):
         parametric(lbg=0)
     x = room().model.x["T"]
+    rest = dict(zip("xu", room().steady_state({"T": 1, "fan": 1}), strict=True))
     with pytest.raises(ValueError, match="weights"):
-        rest = dict(zip("xu", room().steady_state({"T": 1, "fan": 1}), strict=True))
         pm.stability_region(room(), function=x**2, law=[x, x], weights={"T": 1}, **rest)
 
 

@@ -51,7 +51,16 @@ def assert_guarded(thing, *makers, skip=()):
 
 @pytest.mark.parametrize("name", [n for n in views.__all__ if inspect.isclass(getattr(views, n))])
 def test_the_public_classes(name):
-    assert_guarded(MAKERS[name](), getattr(views, name))
+    assert_guarded(MAKERS[name](), getattr(views, name), skip=("compute", "view"))
+
+
+def test_a_panel_takes_another_function_and_another_view():
+    panel, view = MAKERS["Panel"](), Blank(size=(2, 1))
+    before = panel.png
+    panel.compute, panel.view = lambda x: 10 * x, view
+    panel.reset()
+    assert panel.result == 10
+    assert panel.png != before
 
 
 def test_what_a_view_passes_on_to_matplotlib():

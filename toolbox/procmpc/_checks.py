@@ -195,23 +195,3 @@ def interval(pair: Any, names: Sequence[str], what: str) -> tuple[Array, Array]:
     if isinstance(pair, str | Mapping) or not hasattr(pair, "__len__") or len(pair) != 2:
         raise TypeError(f"The {what} of {listing(names)} must be (lower, upper), not {pair!r}.")
     return limits(pair[0], pair[1], names, what)
-
-
-class _Once:
-    """With no ``__get__``, reading the attribute costs no more than any other."""
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
-
-    def __set__(self, instance: Any, value: Any) -> None:
-        if self._name in vars(instance):
-            raise AttributeError(
-                f"{self._name} is built into this {type(instance).__name__}. For another with a "
-                f"different one, call replace({self._name}=...)."
-            )
-        vars(instance)[self._name] = value
-
-
-def built_in() -> Any:
-    """Return an attribute that refuses a second value, which would have no effect."""
-    return _Once()

@@ -66,7 +66,8 @@ class _Writer:
     """The inner pickler. Each outer one that meets it for the first time starts it afresh."""
 
     def __init__(self) -> None:
-        self.spent, self._pickler = False, None
+        self.spent = False
+        self._pickler: _Pickler | None = None
 
     def __reduce__(self) -> Any:
         self.spent = self._pickler is not None  # Two outer picklers must not share one.
@@ -95,7 +96,8 @@ class _Later:
 
 class _Reader(pickle.Unpickler):
     def __init__(self) -> None:
-        self._stream, self._symbols = io.BytesIO(), None
+        self._stream = io.BytesIO()
+        self._symbols: Any = None
         super().__init__(self._stream)
 
     def persistent_load(self, text: str) -> Any:

@@ -11,12 +11,17 @@ from procmpc import _html
 from procmpc._checks import Array
 
 Rows = Sequence[Sequence[str]]
-_ROUNDING = 1e-15  # Of the largest number that is shown, so it has no unit.
+_ROUNDING = 1e-14  # Of the largest number that is shown, so it has no unit.
 
 
 def number(value: float, digits: int = 4, *, rounding: float = 0.0) -> str:
     """Format a number without a negative zero. Up to `rounding`, in its own unit, it is zero."""
     return f"{0.0 if abs(value) <= rounding else value:.{digits}g}"
+
+
+def rounding_of(values: Any) -> float:
+    """Return the size below which one of some values is the rounding error of the others."""
+    return _ROUNDING * float(np.abs(values).max(initial=0.0, where=np.isfinite(values)))
 
 
 def percent(share: float) -> str:
@@ -32,8 +37,7 @@ def aligned(rows: Rows) -> str:
 
 def _small(value: float, among: Any) -> str:
     """Write a value that five decimals would hide, unless it is the rounding of those beside it."""
-    largest = np.abs(among).max(initial=0.0, where=np.isfinite(among))
-    return f"{value:.5g}" if _ROUNDING * largest < abs(value) < 1e-4 else ""
+    return f"{value:.5g}" if rounding_of(among) < abs(value) < 1e-4 else ""
 
 
 class Frozen:

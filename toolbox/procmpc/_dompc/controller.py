@@ -230,7 +230,7 @@ class Layout:
 
 
 def numbered(size: int, *tables: Indices) -> Indices:
-    """Number the columns of some tables of positions in turn, and give other positions -1."""
+    """Return for each position its column in some tables laid side by side; -1 if in none."""
     numbers, first = np.full(size, -1), 0
     for table in tables:
         numbers[table] = first + np.arange(table.shape[-1])

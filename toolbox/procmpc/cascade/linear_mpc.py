@@ -89,6 +89,8 @@ class LinearMPC(Controller):
     [[0.2]]
     """
 
+    _last: tuple[float, Array, Array, Array] | None
+
     def __init__(
         self,
         model: Any,
@@ -237,7 +239,7 @@ class LinearMPC(Controller):
         self._samples, self._time, self.status = 0, 0.0, "not started"
         self.bias = np.zeros(len(self._y))
         self._used = self.y_set.copy(), self.u_target.copy()
-        self._last: tuple[float, Array, Array, Array] | None = None
+        self._last = None
         self._program.forget()
 
     def make_step(self, y: ArrayLike) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,7 +14,7 @@ from procmpc import _checks, _html
 from procmpc._checks import Array
 from procmpc._linalg import held
 from procmpc._records import Frozen
-from procmpc._settings import DO_MPC, guarded
+from procmpc._settings import DO_MPC, Guarded, guarded
 from procmpc.cascade._sampled import Sampled, split
 
 # A repeated pole on the stability boundary is computed about this far off it, as a share of the
@@ -22,7 +22,7 @@ from procmpc.cascade._sampled import Sampled, split
 _MARGIN = 1e-7
 
 
-class LinearModel(Frozen, ABC):
+class LinearModel(Frozen, Guarded):
     """What `TransferMatrix` and `StateSpace` share.
 
     Attributes

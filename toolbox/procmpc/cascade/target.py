@@ -10,7 +10,7 @@ import numpy as np
 
 from procmpc import _checks
 from procmpc._checks import Array
-from procmpc._settings import DO_MPC, guarded
+from procmpc._settings import DO_MPC, Guarded, guarded
 from procmpc.cascade.lp import _arguments
 from procmpc.cascade.lp._problem import Problem, Weights
 from procmpc.cascade.lp._solver import Solver
@@ -35,7 +35,7 @@ _ARGUMENTS = (
     remedies=dict.fromkeys(DO_MPC, "For other settings, call replace(...).")
     | dict.fromkeys(("bias", "previous"), "Call solve({name}=...)."),
 )
-class TargetLP:
+class TargetLP(Guarded):
     """The cheapest steady state within the limits, for a given bias.
 
     It minimises ``y_cost @ y + u_cost @ u`` with ``y = gain @ u + bias``. Wherever a value is

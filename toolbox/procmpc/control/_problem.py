@@ -108,9 +108,10 @@ class Problem:
         scaling[index[index >= 0]] = self.scale[index >= 0]
         for i in np.flatnonzero(index < 0).tolist():
             label = self._labels[i]
-            key = label.text, label.sized
-            own = label.signal is None
-            index[i] = len(scaling) + names.setdefault(key, len(names)) if own else label.signal
+            if label.signal is None:
+                index[i] = len(scaling) + names.setdefault((label.text, label.sized), len(names))
+            else:
+                index[i] = label.signal
         settled = np.append(self._declared(scaling), [sized for _, sized in names]).astype(bool)
         number = np.arange(len(settled))
         return Groups(

@@ -244,7 +244,7 @@ class Window(WindowProblem):
         return Memory(memory.number + 1, (*memory.beliefs[1:], belief), p, self.shifted(solution))
 
     def _check_grid(self, solution: Iterate, p: Array) -> None:
-        """Compare the first step that moves with the integrator, as far as the noise lets it matter."""
+        """Compare the first step that moves with the integrator, allowing for the noise."""
         assert solution.scaled is not None
         layout, kalman, values, n = (
             self.layout,

@@ -51,9 +51,9 @@ def check_grid(
                 break
         worst = (errors / allowed).argmax()
         warnings.warn(
-            f"The collocation grid is too coarse for this model: in one step it takes "
-            f"{model.x.names[worst]} from {stride.point[0][worst]:.5g} to {stride.end[worst]:.5g}, where "
-            f"the integrator gives {exact[worst]:.5g}. {remedy}",
+            "The collocation grid is too coarse for this model: in one step it takes "
+            f"{model.x.names[worst]} from {stride.point[0][worst]:.6g} to {stride.end[worst]:.6g}, "
+            f"where the integrator gives {exact[worst]:.6g}. {remedy}",
             stacklevel=2,
         )
         return

@@ -22,7 +22,8 @@ class _Frame(NamedTuple):
 
 @guarded(
     "Make another with Panel(..., {name}=...).",
-    kept=("compute", "view", "title", "controls"),
+    kept=("title", "controls"),
+    live=("compute", "view"),
     remedies={"values": "Move the controls with panel.set(...)."},
 )
 class Panel:
@@ -92,6 +93,11 @@ class Panel:
         self._screen.reset.on_click(lambda _: self.reset())
         self._screen.run.on_click(lambda _: self._update())
         self._update()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("compute", "view") and name in vars(self):
+            self._frames.clear()  # From the next move on, the pictures are those of the new one.
+        super().__setattr__(name, value)
 
     @property
     def values(self) -> dict[str, Any]:

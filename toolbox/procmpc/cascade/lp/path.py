@@ -9,7 +9,7 @@ import numpy as np
 
 from procmpc import _checks
 from procmpc._checks import Array
-from procmpc._records import Rows, Tabular, number
+from procmpc._records import Rows, Tabular, number, rounding_of
 from procmpc.cascade.lp import _cover
 from procmpc.cascade.lp._law import Law
 from procmpc.cascade.lp._solver import Solver
@@ -104,7 +104,8 @@ class BiasPath(Tabular):
                 moving = moving[np.argsort(-np.abs(slopes[moving]), kind="stable")]
             held = _describe(self.active[k], self.violated[k], self.tied[k])
             moves = _checks.listing([f"{names[i]} {number(slopes[i])}" for i in moving], 4)
-            rows.append([number(edges[k], 5), number(edges[k + 1], 5), held, moves])
+            ends = (number(edge, 5, rounding=rounding_of(edges)) for edge in edges[k : k + 2])
+            rows.append([*ends, held, moves])
         return rows
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from procmpc._checks import Array
-from procmpc._records import Rows, Tabular, number
+from procmpc._records import Rows, Tabular, number, rounding_of
 from procmpc.cascade.lp._law import Law
 from procmpc.cascade.lp._problem import TOLERANCE, Problem
 from procmpc.cascade.lp._simplex import Status, model
@@ -54,7 +54,9 @@ class CostRanges(Tabular):
 
     def _rows(self) -> Rows:
         pairs = zip(self.inputs + self.outputs, self._table, strict=True)
-        rows = [[name, *(number(value, 5) for value in row)] for name, row in pairs]
+        rows = [
+            [name, *(number(v, 5, rounding=rounding_of(row)) for v in row)] for name, row in pairs
+        ]
         return [["cost of", "lowest", "now", "highest"], *rows]
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from procmpc._checks import Array
-from procmpc._records import Rows, Tabular, number
+from procmpc._records import Rows, Tabular, number, rounding_of
 from procmpc.cascade.lp._solver import Optimum
 
 if TYPE_CHECKING:
@@ -94,8 +94,10 @@ class Target(Tabular):
     def _rows(self) -> Rows:
         prices, rows = self.shadow_prices, [["signal", "target", "limit", "shadow price"]]
         places = {limit[:-4]: limit for limit in prices}
-        for name, value in zip(self.inputs + self.outputs, [*self.u, *self.y], strict=True):
-            row = [name, f"{number(value)} {self.units.get(name, '')}".strip(), "", ""]
+        values = [*self.u, *self.y]
+        for name, value in zip(self.inputs + self.outputs, values, strict=True):
+            shown = number(value, rounding=rounding_of(values))
+            row = [name, f"{shown} {self.units.get(name, '')}".strip(), "", ""]
             if limit := places.get(name):
                 place = "at" if limit in self.active else "beyond"
                 row[2:] = f"{place} {limit[-3:]}", number(prices[limit])

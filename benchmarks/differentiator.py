@@ -12,6 +12,7 @@ from benchmarks.problems import Case, cases
 from procmpc import do_mpc
 from procmpc._dompc import flat
 from procmpc.control._problem import Problem
+from procmpc.sensitivity._ipopt import Stop
 from procmpc.sensitivity._predictor import Predictor
 
 _PATIENCE = 15  # Seconds that do-mpc's differentiator gets for one matrix.
@@ -62,10 +63,16 @@ def ours(case: Case) -> list[tuple[float, np.ndarray]]:
     mpc = case.mpc(**_TIGHT)
     problem = Problem(mpc)
     everything = np.arange(mpc.n_opt_p), np.arange(mpc.n_opt_x)
+    scaled = None
 
     def differentiate() -> np.ndarray:
-        fields = mpc.opt_p_num, mpc.opt_x_num, mpc.opt_g_num, mpc.lam_x_num, mpc.lam_g_num
-        solution = problem.solver.polished(*map(flat, fields))
+        nonlocal scaled
+        p, x = flat(mpc.opt_p_num), flat(mpc.opt_x_num)
+        scaled = scaled or problem.solver.scaled_for(p, x)
+        sizes, cost = scaled.units, scaled.cost_unit
+        values = np.append(x, flat(mpc.opt_g_num)) / sizes
+        forces = np.append(flat(mpc.lam_x_num), flat(mpc.lam_g_num)) * sizes / cost
+        solution = problem.solver.polished(p, Stop(values, forces, ""), scaled)
         return Predictor(solution, *everything).gain * problem.scale[:, None]
 
     answers = []

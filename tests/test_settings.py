@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import inspect
 import re
+import warnings
 
 import casadi as ca
 import numpy as np
@@ -171,10 +172,12 @@ def trace(controller):
 def differs(outcome, given, name, value):
     """Tell whether an argument is refused by name, or changes what comes out."""
     try:
-        changed = outcome(**given | {name: value})
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", ".* no effect")
+            changed = outcome(**given | {name: value})
     except pm.SolveError:
         return True
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, UserWarning) as error:
         return bool(re.search(name, str(error)))
     return changed != outcome(**given)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import math
+import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -30,7 +31,8 @@ def collocation(degree: Any, elements: Any, *, discrete: bool) -> tuple[int, int
     """Return the number of points in an element, and of elements in a step."""
     grid = count(degree, "degree"), count(elements, "elements")
     if discrete and grid != (3, 1):
-        raise ValueError("degree and elements set the collocation, and a discrete model has none.")
+        message = "degree and elements have no effect: a discrete model has no collocation."
+        warnings.warn(message, stacklevel=3)
     return grid
 
 

@@ -11,6 +11,7 @@ a mole fraction of 5 ppm also lies between 0 and 1.
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -18,7 +19,7 @@ import casadi as ca
 import numpy as np
 
 from procmpc._checks import Array, Indices, Mask
-from procmpc._compiled import Compiled
+from procmpc._compiled import Compiled, triplet
 
 # All of these are ratios of two sizes of one variable, and so have no unit.
 _PLAUSIBLE = 30.0  # A bound counts up to this many times the other evidence.
@@ -150,73 +151,91 @@ def typical_sizes(
     return Sizes(np.where(free, np.maximum(size, widened), given), guessed)
 
 
-def model_terms(model: Any, point: tuple[Array, ...], span: float) -> Terms:
-    """Return a model's equations near a point ``(x, u, z, parameters)``, over a span of time.
+class _Linearised:
+    """A model to first order near a point ``(x, u, z, parameters)``, over a span of time.
 
     A derivative can vanish or be infinite at the point itself, as that of ``flow * (T - T_in)``
     does at the inlet temperature. So they are also taken a little way off it.
+
+    Attributes
+    ----------
+    terms : Terms
+        Its equations.
+    drift : ndarray
+        How far each of ``(x, u, z)`` moves by itself within the span.
+    gains : ndarray
+        How far each moves for a unit of each input, which has a column.
     """
-    n_x, n_z = len(model.x), len(model.z)
+
+    def __init__(self, model: Any, point: tuple[Array, ...], span: float) -> None:
+        n_x, n_u, n_z = len(model.x), len(model.u), len(model.z)
+        self.inputs = slice(n_x, n_x + n_u)
+        function, at = _slopes_of(model), np.concatenate(point[:3])
+        here, near = (
+            np.nan_to_num(function(each, point[3]), posinf=0.0, neginf=0.0)
+            for each in (at, at * (1 + 1e-3 * np.sin(np.arange(1, len(at) + 1))))
+        )
+        rows, columns, last = function.rows, function.columns, function.columns == len(at)
+        values = np.where(last | (np.abs(here) >= np.abs(near)), here, near)
+        own = (rows == columns) & (rows < n_x)
+        rate = own * (1 / span or np.abs(values[own]).max())  # Nothing drifts for longer than this.
+        owners = np.append(np.arange(n_x), np.full(n_z, -1))
+        slopes = (np.abs(values) + rate)[~last]
+        self.terms = Terms(rows[~last], columns[~last], slopes, np.abs(here[last]), owners)
+
+        # The response at that frequency, which no real pole can make infinite.
+        matrix = np.zeros((n_x + n_z, len(at) + 1), dtype=complex)
+        matrix[rows, columns] = values - 1j * rate
+        matrix /= (np.abs(matrix[:, :-1]) @ np.abs(at) + np.abs(matrix[:, -1]) + 1e-100)[:, None]
+        moving, response = np.r_[:n_x, n_x + n_u : len(at)], np.zeros((len(at), n_u + 1))
+        with contextlib.suppress(np.linalg.LinAlgError):
+            pushes = matrix[:, np.r_[self.inputs, len(at)]]
+            response[moving] = magnitudes(np.linalg.solve(matrix[:, moving], pushes))
+        self.gains, self.drift = response[:, :-1], response[:, -1]
+
+    def swing(self, ranges: Array) -> Array:
+        """Return how far each of ``(x, u, z)`` moves if the inputs move by some ranges."""
+        swing = (self.gains * ranges).max(axis=1, initial=0.0)
+        swing[self.inputs] = ranges
+        return swing
+
+    def least_that_matters(self, sizes: Array) -> Array:
+        """Return for each input the least change that moves something by its size; or infinity."""
+        with np.errstate(divide="ignore", over="ignore"):
+            return (sizes[sizes > 0, None] / self.gains[sizes > 0]).min(axis=0, initial=np.inf)
+
+    def sizes(self, seen: Array, bound: Array, given: Array, noise: Array | float = 0.0) -> Sizes:
+        """Do as `typical_sizes` does. Along a chain of states the response is the better guide."""
+        known, inputs = np.where(np.isnan(given), seen * (seen >= noise), given), self.inputs
+        moved = np.maximum(self.drift, self.swing(known[inputs]))
+        ranges = np.minimum(
+            self.least_that_matters(np.maximum(known, moved * (moved >= noise))), bound[inputs]
+        )
+        matters = np.isfinite(self.least_that_matters(known))
+        known[inputs] = np.where((known[inputs] == 0) & matters, ranges, known[inputs])
+        moved = np.minimum(np.maximum(self.drift, self.swing(known[inputs])), bound)
+        moved[inputs] = 0.0
+        known = np.where(known < _NEGLIGIBLE * moved, moved, np.maximum(known, _LEAST * moved))
+        sizes, guessed = typical_sizes(self.terms, known, bound, given, noise)
+        if guessed[inputs].any():  # What these inputs move is a guess too.
+            moved = np.minimum(self.swing(sizes[inputs]), bound)
+            sizes = np.where(guessed, np.maximum(sizes, moved), sizes)
+        return Sizes(sizes, guessed)
+
+
+def _slopes_of(model: Any) -> Compiled:
+    """Return a function for the equations' Jacobian with its whole diagonal, beside their values."""
     if model not in _SLOPES:
         x, u, z, q = symbols = model.symbols
         equations = ca.vertcat(model.rhs(*symbols) - model.discrete * x, model.residual(*symbols))
-        variables = ca.vertcat(x, u, z)
+        variables, n = ca.vertcat(x, u, z), x.numel()
         both = ca.horzcat(ca.jacobian(equations, variables), ca.densify(equations))
-        both += ca.horzcat(ca.diagcat(0 * ca.DM.eye(n_x), ca.DM(n_z, both.size2() - n_x)))
-        function = ca.Function("terms", [variables, q], [both])
-        inputs = function.mx_in()
-        _SLOPES[model] = Compiled(inputs, function(*inputs), expand=False)
-    function, at = _SLOPES[model], np.concatenate(point[:3])
-    here = magnitudes(function(at, point[3]))
-    near = magnitudes(function(at * (1 + 1e-3 * np.sin(np.arange(1, len(at) + 1))), point[3]))
-    last = function.columns == len(at)
-    rows, columns, slopes = (
-        part[~last] for part in (function.rows, function.columns, np.maximum(here, near))
-    )
-    own = (rows == columns) & (rows < n_x)
-    slopes[own] += 1 / span or slopes[own].max()  # A state drifts for no longer than this.
-    return Terms(rows, columns, slopes, here[last], np.append(np.arange(n_x), np.full(n_z, -1)))
-
-
-def swings(model: Any, point: tuple[Array, ...], span: float, lower: Array, upper: Array) -> Array:
-    """Return how far the inputs can move each of ``(x, u, z)``, given the bounds on those.
-
-    Unlike a typical size, this is the same in kelvin as in degrees Celsius. What no input moves
-    has its typical size.
-    """
-    sizes = model_sizes(model, point, span, bound=reach(lower, upper)).values
-    inputs, seen = len(model.x) + np.arange(len(model.u)), np.zeros(len(sizes))
-    seen[inputs] = magnitudes(upper - lower)[inputs]
-    if not seen.any():
-        seen[inputs[:1]] = sizes[inputs[:1]]
-    terms = model_terms(model, point, span)
-    found = typical_sizes(
-        terms._replace(values=0 * terms.values), seen, seen + np.inf, seen * np.nan
-    )
-    return np.where(found.guessed, sizes, found.values)
-
-
-def solver_sizes(
-    model: Any, point: tuple[Array, ...], span: float, evidence: Evidence, unit: Array
-) -> Sizes:
-    """Return the sizes of ``(x, u, z)`` for an NLP whose variables are those divided by `unit`.
-
-    A pressure of 100 kPa that moves by 50 Pa is sized nearer to the second. Otherwise a violation
-    of its whole range would look small. That needs a finite `span`, over which it can move.
-    """
-    unit, at = np.abs(unit), magnitudes(np.concatenate(point[:3]))
-    seen, bound, given, noise, moved, width = (each[: len(unit)] * unit for each in evidence)
-    terms, seen = model_terms(model, point, span), np.maximum(at, seen)
-    sizes, guessed = typical_sizes(terms, seen, bound, given, noise)
-    if np.isfinite(span) and np.isnan(given).any():
-        inputs = len(model.x) + np.flatnonzero(
-            ((seen > noise) | np.isfinite(bound))[len(model.x) :][: len(model.u)]
-        )
-        moved[inputs] = np.minimum(sizes, width)[inputs]
-        swing, unknown = typical_sizes(terms, moved, bound + np.inf, given * np.nan, noise)
-        narrow = np.clip(_PLAUSIBLE * np.minimum(swing, width), _NARROWEST * sizes, sizes)
-        sizes = np.where(np.isnan(given) & ~unknown, narrow, sizes)
-    return Sizes(sizes / unit, guessed)
+        both += ca.diagcat(0 * ca.DM.eye(n), ca.DM(z.numel(), both.size2() - n))
+        nonzeros = ca.sparsity_cast(both, ca.Sparsity.dense(both.nnz(), 1))
+        function = Compiled.direct(ca.Function("terms", [variables, q], [nonzeros]), 2)
+        function.rows, function.columns = triplet(both.sparsity())
+        _SLOPES[model] = function
+    return _SLOPES[model]
 
 
 def model_sizes(
@@ -244,4 +263,45 @@ def model_sizes(
     """
     at = np.maximum(magnitudes(np.concatenate(point[:3])), seen)
     bound, given = (np.broadcast_to(each, at.shape) for each in (bound, given))
-    return typical_sizes(model_terms(model, point, span), at, bound, given)
+    return _Linearised(model, point, span).sizes(at, bound, given)
+
+
+def solver_sizes(
+    model: Any, point: tuple[Array, ...], span: float, evidence: Evidence, unit: Array
+) -> Sizes:
+    """Return the sizes of ``(x, u, z)`` for an NLP whose variables are those divided by `unit`.
+
+    A pressure of 100 kPa that moves by 50 Pa is sized nearer to the second. Otherwise a violation
+    of its whole range would look small. That needs a finite `span`, over which it can move.
+    """
+    unit, at = np.abs(unit), magnitudes(np.concatenate(point[:3]))
+    seen, bound, given, noise, moved, width = (each[: len(unit)] * unit for each in evidence)
+    if not np.isnan(given).any():
+        return Sizes(given / unit, np.zeros(len(unit), dtype=bool))
+    linear, seen = _Linearised(model, point, span), np.maximum(at, seen)
+    sizes, guessed = linear.sizes(seen, bound, given, noise)
+    if np.isfinite(span):
+        inputs, moved = linear.inputs, np.maximum(moved, linear.drift)
+        ranges = np.minimum(sizes, width)[inputs]
+        idle = (seen <= noise)[inputs] & np.isinf(bound[inputs])  # Their sizes may rest on offsets.
+        ranges[idle] = np.minimum(ranges, linear.least_that_matters(moved * (moved > noise)))[idle]
+        swing = np.minimum(np.maximum(moved, linear.swing(ranges)), width)
+        narrow = np.clip(_PLAUSIBLE * swing, _NARROWEST * sizes, sizes)
+        sizes = np.where(np.isnan(given) & (swing > 0), narrow, sizes)
+    return Sizes(sizes / unit, guessed)
+
+
+def swings(model: Any, point: tuple[Array, ...], span: float, lower: Array, upper: Array) -> Array:
+    """Return how far the inputs can move each of ``(x, u, z)``, given the bounds on those.
+
+    Unlike a typical size, this is the same in kelvin as in degrees Celsius. What no input moves
+    has its typical size.
+    """
+    linear, at = _Linearised(model, point, span), magnitudes(np.concatenate(point[:3]))
+    sizes = linear.sizes(at, reach(lower, upper), at * np.nan).values
+    ranges = magnitudes(upper - lower)[linear.inputs]
+    if not ranges.any():
+        ranges[0] = sizes[linear.inputs][0]
+    others = magnitudes(linear.least_that_matters(linear.swing(ranges)))
+    swing = linear.swing(np.where(ranges > 0, ranges, others))
+    return np.where(swing > _NEGLIGIBLE * sizes, swing, sizes)

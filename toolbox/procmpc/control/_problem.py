@@ -336,13 +336,13 @@ class Problem:
         assert solution.scaled is not None
         layout, values, model = self.layout, solution.x * self.scale, self.dynamics
         where = layout.x[:, 0, -1]
-        x, size = values[where], np.abs(solution.scaled.variables * self.scale)[where[0]]
+        x, size = values[where], np.abs(solution.scaled.typical * self.scale)[where[0]]
         extent = np.ptp(x, axis=0)
         if (extent < 1e-4 * size).all():
             return
         for problem in self.family:
             problem._grid_checked = True
-        allowed = _GRID_ERROR * np.maximum(extent, 0.01 * size)
+        allowed = _GRID_ERROR * np.maximum(extent, 0.1 * size)
         strides, later = [], self.later_steps(solution)[0]
         for k in np.argsort(-(np.abs(np.diff(x, axis=0)) / allowed).max(axis=1))[:2].tolist():
             point = x[k], values[layout.u[k, 0]], values[layout.z[k, 0, 0]], self.known_at(p, k)

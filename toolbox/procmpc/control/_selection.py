@@ -144,7 +144,7 @@ class Selection:
             if label.text in self._names and not label.scenario and label.step is not None:
                 step = max(label.step - (label.point < 0), 0)
                 when = step if spread[row] >= _NEAR * margin[row] else np.inf
-                size = scaled.scaling.sizes[limits.index[row]]
+                size = scaled.units[limits.index[row]]
                 unit = units.setdefault(label.text, size)  # One for all the points of a limit.
                 points.append((when, (margin[row] - spread[row]) * size / unit, row, label.text))
         first, further = dict[tuple[str, float], Array](), []

@@ -17,10 +17,11 @@ from procmpc.control._scheduled import ScheduledProblem
 from procmpc.control._tail import Tail
 from procmpc.control.nmpc import NMPC
 from procmpc.sensitivity import _qualification
-from procmpc.sensitivity._derivatives import Derivatives, Linearisation
+from procmpc.sensitivity._derivatives import Linearisation
 from procmpc.sensitivity._kkt import KKT
 from procmpc.sensitivity._limits import Limits
 from procmpc.sensitivity._pivoting import Breakdown
+from procmpc.sensitivity._scaled import Scaled
 from procmpc.sensitivity.report import VERDICT
 
 if TYPE_CHECKING:
@@ -155,7 +156,7 @@ def optimality(controller: NMPC) -> Optimality:
     called |= {i: names.bound_name(i, side) for i, side in zip(index, sign, strict=True)}
     culprits = np.concatenate([equal, index])[tied].tolist()
     culprits = [i for i in culprits if not labels[i].is_model] or culprits
-    units = derivatives.scaling.cost / (derivatives.scaling.sizes * names.scale)[index]
+    units = derivatives.cost_unit / (derivatives.units * names.scale)[index]
     prices = dict(zip(index.tolist(), (force * strong * units).tolist(), strict=True))
     multipliers = defaultdict[str, float](float)
     for i in (i for i in index if not labels[i].text.startswith("the slack of")):
@@ -172,7 +173,7 @@ def optimality(controller: NMPC) -> Optimality:
     )
 
 
-def _curved(derivatives: Derivatives, limits: Limits, point: Linearisation, pushing: Mask) -> bool:
+def _curved(derivatives: Scaled, limits: Limits, point: Linearisation, pushing: Mask) -> bool:
     """Test the curvature as the solver does: the KKT matrix is regular, and none is negative."""
     held = limits.equal.copy()
     held[limits.index[pushing]] = True

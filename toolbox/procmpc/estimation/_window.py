@@ -100,7 +100,12 @@ class Window(WindowProblem):
         index[layout.u[:, self._jump.shape[1] :]] = n + np.arange(self._seen)
         index[index < 0] = count
         least = np.zeros(count + 1)
-        least[:n] = correlation(kalman.process)[0] / self.scale[layout.x[0, -1]]
+        start = kalman.start()
+        assert start.covariance is not None
+        jump, doubt = (correlation(each)[0] for each in (kalman.process, start.covariance))
+        known = np.maximum(jump, np.abs(start.s))  # A vague prior may be far wider than these.
+        doubt = np.where(known > 0, np.minimum(doubt, 100 * known), doubt)
+        least[:n] = np.maximum(jump, doubt) / self.scale[layout.x[0, -1]]
         given, none = (
             np.where([*self._declared, True], 1.0, np.nan),
             np.zeros(count + 1, dtype=bool),
@@ -254,7 +259,7 @@ class Window(WindowProblem):
         )
         start, end = values[layout.x[-2:, -1]]
         end -= self._jump @ values[layout.u[-1, : self._jump.shape[1]]]
-        size = (solution.scaled.variables * self.scale)[layout.x[0, -1, :n]]
+        size = (solution.scaled.typical * self.scale)[layout.x[0, -1, :n]]
         on, u, q, _ = np.split(
             p[layout.tvp[-1]], np.cumsum([1, len(self.u0), len(self.names.parameters)])
         )

@@ -102,9 +102,7 @@ class OffsetFree(Controller, Portable):
         if _checks.positive(smoothing, "smoothing", or_zero=True) >= 1:
             raise ValueError(f"smoothing must be below 1, not {smoothing}.")
         if smoothing and kind == "none":
-            raise ValueError(
-                "smoothing applies to the disturbances, and correction='none' has none."
-            )
+            warnings.warn("smoothing has no effect with correction='none'.", stacklevel=2)
         self._nmpc = nmpc = nmpc_of(controller)
         self._own_filter = estimator is None
         self._followed: Any = None  # The controller's parameters, as that filter last took them.

@@ -31,7 +31,7 @@ def check_grid(
     settings: Any,
     argument: str,
 ) -> None:
-    """Warn if a step ends further from the integrator's end than is allowed for some state.
+    """Warn if a step ends further from the integrator's end than is allowed, in the mean square.
 
     `settings` are do-mpc's, and `argument` is the user's name for the number of elements.
     """
@@ -41,7 +41,7 @@ def check_grid(
         except SolveError:  # There is nothing to measure against.
             continue
         errors = np.abs(stride.end - exact)
-        if not (errors > allowed).any():
+        if np.mean((errors / allowed) ** 2) <= 1:
             continue
         nodes = ca.collocation_points(settings.collocation_deg, settings.collocation_type)
         remedy = "Not even 64 times as many elements would do: shorten the sample time."

@@ -77,7 +77,7 @@ class Diagnosis:
         if derivatives.elements or derivatives.n > _LARGEST_ELASTIC:
             return ""
         scale = self.scale[: derivatives.n]
-        sizes = self.solver.scaled_for(failure.p, failure.guess).variables
+        sizes = self.solver.scaled_for(failure.p, failure.guess).typical
         return kink_advice(
             lambda x: ca.vertcat(*derivatives.oracle(x / scale, ca.SX(ca.DM(failure.p)))),
             [getattr(label, "text", label) for label in self.labels[: derivatives.n]],
@@ -134,7 +134,7 @@ class Diagnosis:
             remedy = self._widen
         side = values[worst] - upper[worst]
         culprit = self.name(worst) if equality else self.bound_name(worst, side)
-        amount = excess[worst] * abs(self.scale[worst]) * derivatives.scaling.sizes[worst]
+        amount = excess[worst] * abs(self.scale[worst]) * derivatives.units[worst]
         return culprit, f"The worst violation is {amount:.3g}, in {culprit}. {remedy}"
 
     def _least_violation(self, scaled: Scaled, last: Array, p: Array) -> Array:
@@ -150,7 +150,7 @@ class Diagnosis:
         give[np.isinf(lower) & np.isinf(upper)] = 0.0
         out = self._elastic(
             x0=np.concatenate([last, np.zeros(len(give))]),
-            p=np.concatenate([p, last, scaled.scaling.sizes]),
+            p=np.concatenate([p, last, scaled.units]),
             lbx=np.concatenate([np.full(n, -np.inf), -give]),
             ubx=np.concatenate([np.full(n, np.inf), give]),
             lbg=lower,

@@ -67,18 +67,20 @@ class Ipopt:
 
     def __call__(self, scaled: Scaled, limits: Limits, p: Array, w: Array, lam: Array) -> Stop:
         """Solve from a scaled guess."""
-        (lower, upper), n = limits.given, scaled.n
-        # IPOPT keeps off a bound by a share of its value, so a large offset is taken out.
-        values = np.append(w, scaled.equations(scaled.glance(w, lam, p))[n:])
-        nearest = np.clip(np.nan_to_num(values, posinf=0.0, neginf=0.0), lower, upper)
-        origin = np.where(np.abs(nearest) > 10, nearest, 0.0)
-        w, lower, upper = w - origin[:n], lower - origin, upper - origin
+        n, origin = scaled.n, np.zeros(len(scaled.units))
+        if not scaled.scaling.as_written:
+            # IPOPT keeps off a bound by a share of its value, so a large offset is taken out.
+            with np.errstate(invalid="ignore"):
+                values = np.append(w, scaled.equations(scaled.glance(w, lam, p))[n:])
+            nearest = np.clip(np.nan_to_num(values, posinf=0.0, neginf=0.0), *limits.given)
+            origin = nearest * (np.abs(nearest) > 10)
+        w, (lower, upper) = w - origin[:n], (side - origin for side in limits.given)
         bounds = {"lbx": lower[:n], "ubx": upper[:n], "lbg": lower[n:], "ubg": upper[n:]}
         # Left free, do-mpc's unused variables make IPOPT's matrix singular. The damping that it
         # then adds stops it short of the minimum.
         held = np.clip(w, lower[:n], upper[:n])
         bounds |= {side: np.where(scaled.unused, held, bounds[side]) for side in ("lbx", "ubx")}
-        given = np.concatenate([p, scaled.scaling.sizes, [scaled.scaling.cost], origin])
+        given = np.concatenate([p, scaled.units, [scaled.cost_unit], origin])
         with _LOCK:
             try:
                 out = self._solver(x0=w, lam_g0=lam, p=given, **bounds)

@@ -19,9 +19,10 @@ import numpy as np
 from scipy import linalg
 
 from procmpc._checks import Array, Indices, Mask
-from procmpc.sensitivity._derivatives import Derivatives, Glance, Linearisation
+from procmpc.sensitivity._derivatives import Glance, Linearisation
 from procmpc.sensitivity._limits import Limits
 from procmpc.sensitivity._pivoting import TOLERANCE, Breakdown, follow
+from procmpc.sensitivity._scaled import Scaled
 
 WEAK = 1e-8  # A scaled slack or multiplier below this counts as zero.
 
@@ -49,7 +50,7 @@ class KKT:
 
     Parameters
     ----------
-    derivatives : Derivatives
+    derivatives : Scaled
         The NLP's structure.
     limits : Limits
         Its bounds.
@@ -77,7 +78,7 @@ class KKT:
     """
 
     def __init__(
-        self, derivatives: Derivatives, limits: Limits, point: Linearisation, active: Mask
+        self, derivatives: Scaled, limits: Limits, point: Linearisation, active: Mask
     ) -> None:
         self.derivatives, self.limits, self.point = derivatives, limits, point
         self._n, self._size = n, size = derivatives.n, derivatives.kkt.size

@@ -84,7 +84,7 @@ class Limits:
         scaled.given = self.given[0] / sizes, self.given[1] / sizes
         scaled.target, scaled.unit = self.target / sizes, np.maximum(1.0, np.abs(bound))
         # Multiplied back and clipped, an entry on its bound is then exactly there.
-        scaled.bound = bound + 1e-15 * self.sign * np.abs(bound)
+        scaled.bound = bound + 1e-15 * self.sign * np.abs(bound) * (sizes[self.index] != 1)
         return scaled
 
     def guess_active(self, values: Array, multipliers: Array) -> Mask:

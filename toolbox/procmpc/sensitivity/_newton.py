@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from procmpc._checks import Array, Indices, Mask
-from procmpc.sensitivity._derivatives import Derivatives, Glance, Linearisation
+from procmpc.sensitivity._derivatives import Glance, Linearisation
 from procmpc.sensitivity._kkt import KKT, WEAK
 from procmpc.sensitivity._limits import Limits
 from procmpc.sensitivity._pivoting import Breakdown
@@ -87,7 +87,7 @@ def sides_of(limits: Limits, active: Mask) -> Array:
 
 
 def newton(
-    derivatives: Derivatives, limits: Limits, p: Array, guess: Iterate, *, factorise: bool = True
+    derivatives: Scaled, limits: Limits, p: Array, guess: Iterate, *, factorise: bool = True
 ) -> Iterate:
     """Return a strict local minimum near a guess that has an active set.
 
@@ -186,7 +186,7 @@ def walk(limits: Limits, p: Array, start: KKT) -> Iterate:
     return here
 
 
-def _in_full(derivatives: Derivatives, point: Linearisation | Glance, p: Array) -> Linearisation:
+def _in_full(derivatives: Scaled, point: Linearisation | Glance, p: Array) -> Linearisation:
     """Return a point with its matrices, which must be finite."""
     full = derivatives.at(point.x, point.lam, p) if isinstance(point, Glance) else point
     if not (full.finite and point.finite):
@@ -196,8 +196,8 @@ def _in_full(derivatives: Derivatives, point: Linearisation | Glance, p: Array) 
 
 def _distance(kkt: KKT, y: Array, x: Array, lam: Array) -> float:
     """Return the relative size of the step from ``(x, lam)`` to the point that `y` stands for."""
-    n = len(x)
-    primal = (np.abs(kkt.point.x + y[:n] - x) / (1 + np.abs(x) / 100)).max()
+    n, largest = len(x), kkt.derivatives.largest
+    primal = (np.abs(kkt.point.x + y[:n] - x) / (1 + np.minimum(np.abs(x), largest))).max()
     dual = np.abs(y[n:] - lam).max(initial=0.0) / np.abs(y[n:]).max(initial=kkt.force)
     # Where the cost can reach zero the multipliers are rounding errors, and never settle.
     return float(max(primal, dual / (10 if primal > 1e-10 else 1e4)))

@@ -216,4 +216,5 @@ class Predictor:
         if not point.finite:
             return np.inf
         errors = (kkt.point.x + kkt.step_from(point, self._most).y[: len(w)] - w)[self._rows]
-        return float(np.abs(errors if relative else errors * self._sizes).max())
+        errors *= self._sizes / (scaled.typical[self._rows] if relative else 1.0)
+        return float(np.abs(errors).max())

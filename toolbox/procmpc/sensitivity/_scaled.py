@@ -32,6 +32,9 @@ class Scaling(NamedTuple):
         The largest size that each group of variables, and then the cost, has had so far.
     ceiling : ndarray
         How large each variable may become before these sizes are out of date.
+    as_written : bool
+        Whether the sizes are so near 1 that the NLP is solved as it stands. Only the check uses
+        them then. A solver's path decides among local minima, and this keeps it that of do-mpc.
     """
 
     sizes: Array
@@ -39,6 +42,7 @@ class Scaling(NamedTuple):
     guessed: Mask
     peak: Array
     ceiling: Array
+    as_written: bool = False
 
 
 class Scaled(Derivatives):
@@ -48,16 +52,25 @@ class Scaled(Derivatives):
     ----------
     scaling : Scaling
         The sizes.
-    variables, multipliers : ndarray
-        What a scaled one must be multiplied by to be in the NLP's own units.
+    units, cost_unit, variables, multipliers : ndarray
+        What a scaled entry of ``(x, g)``, the cost, a variable and a multiplier must be multiplied
+        by to be in the NLP's own units.
+    typical : ndarray
+        The typical sizes of the variables, in those units.
+    largest : ndarray
+        The most of a scaled variable's value that counts as its size. The rest is an offset.
     per_equation : ndarray
         What each of the NLP's own KKT equations must be multiplied by to be scaled.
     """
 
     def __init__(self, plain: Derivatives, scaling: Scaling) -> None:
         vars(self).update(vars(plain))  # The patterns and the functions are shared.
-        self.scaling, cost = scaling, scaling.cost
-        self.variables, rows = np.split(scaling.sizes, [self.n])
+        self.scaling, self.typical = scaling, scaling.sizes[: self.n]
+        self.units = np.ones(len(scaling.sizes)) if scaling.as_written else scaling.sizes
+        self.cost_unit = cost = 1.0 if scaling.as_written else scaling.cost
+        self._sizes, self._force = scaling.sizes / self.units, FORCE * scaling.cost / cost
+        self.largest = 10 * self._sizes[: self.n]
+        self.variables, rows = np.split(self.units, [self.n])
         self.multipliers, d = cost / rows, self.variables
         self.per_equation = np.concatenate([d / cost, 1 / rows])
         hessian = d[self.h_rows] * d[self.h_columns] / cost
@@ -81,7 +94,7 @@ class Scaled(Derivatives):
         """Return the scaled form of the NLP's bounds."""
         known = self._limits
         if known is None or known[0] is not plain:
-            known = self._limits = plain, plain.divided(self.scaling.sizes)
+            known = self._limits = plain, plain.divided(self.units)
         return known[1]
 
     def error(self, point: Linearisation | Glance, limits: Limits) -> float:
@@ -95,9 +108,8 @@ class Scaled(Derivatives):
         n, equations, (lower, upper) = self.n, self.equations(point), limits.given
         values = np.concatenate([point.x, equations[n:]])
         forces = np.concatenate([-equations[:n], point.lam])
-        below, above = values - lower, upper - values
-        room = np.minimum(np.where(forces > 0, above, below), 1.0)
-        unbalanced = np.abs(forces * room).max() / max(FORCE, np.abs(point.lam).max(initial=0) / 10)
-        return float(
-            max(unbalanced, -(np.minimum(below, above) / (1 + np.abs(values) / 100)).min())
-        )
+        below, above, sizes = values - lower, upper - values, self._sizes
+        work = np.abs(forces * np.minimum(np.where(forces > 0, above, below), sizes)).max()
+        usual = max(self._force, np.abs(point.lam * sizes[n:]).max(initial=0.0) / 10)
+        violation = -(np.minimum(below, above) / (sizes + np.abs(values) / 100)).min()
+        return float(max(work / usual, violation))

@@ -21,6 +21,7 @@ _STILL = 1e-10  # A variable that stays below this has not moved.
 _ROUNDING = 1e-18  # The same where the size is a guess, and may be far too large.
 _OUTGROWN = 100.0  # Once a variable has grown by this, its size is out of date.
 _MEMORY = 1e-2  # A signal that dies away keeps this much of its largest size.
+_TAME = 2.5  # Sizes within this many powers of ten of 1 need no scaling.
 
 
 @dataclass(frozen=True)
@@ -83,13 +84,13 @@ class Sizing:
         x = np.clip(np.nan_to_num(x), bounds[0][:n], bounds[1][:n])
         point, peak = derivatives.at(x, np.zeros(derivatives.m), p), np.zeros(self._count + 1)
         if old is not None:
-            still = old.variables * np.where(old.scaling.guessed, _ROUNDING, _STILL)
+            still = old.typical * np.where(old.scaling.guessed, _ROUNDING, _STILL)
             x, peak = x * (np.abs(x) > still), old.scaling.peak.copy()
         values = self._largest(np.abs(x))
         evidence = self._evidence(point._replace(x=x), bounds, _MEMORY * peak[:-1], solved)
         sizes, guessed = self._variables(point, bounds, evidence)
         own = sizes * ~groups.auxiliary
-        if old is not None and ((self._largest(old.variables) > 1e3 * own) & (own > 0)).any():
+        if old is not None and ((self._largest(old.typical) > 1e3 * own) & (own > 0)).any():
             peak[-1] = 0.0  # The cost was measured with sizes that have proved wrong.
         now = self._cost(point, own) or self._cost(point, sizes)
         cost = max(now, _MEMORY * peak[-1]) or (old.scaling.cost if old else 1.0)
@@ -98,11 +99,13 @@ class Sizing:
         d, peak = sizes[groups.index], np.maximum(peak, np.append(values, now))
         rows = np.where(groups.scaled_rows, 1.0, self._constraints(point, bounds, d))
         guessed = guessed[groups.index] & ~derivatives.unused
-        scaling = Scaling(np.append(d, rows), cost, guessed, peak, np.zeros(n))
+        decades = np.abs(np.log10(np.append(d[~derivatives.unused], rows / 10))).max()
+        tame = bool(decades <= _TAME and abs(np.log10(cost) - 1) <= _TAME + 1)
+        scaling = Scaling(np.append(d, rows), cost, guessed, peak, np.zeros(n), tame)
         kept = old is not None and _alike(old.scaling, scaling, n)
         scaled = old if old and kept else self._resolved(scaling, point.x, p)
         if solved or not kept:
-            d, guessed = scaled.variables, scaled.scaling.guessed
+            d, guessed = scaled.typical, scaled.scaling.guessed
             ceiling = values[groups.index] + d * np.where(guessed, _ROUNDING, _OUTGROWN)
             ceiling[derivatives.unused] = np.inf
             scaled.scaling = scaled.scaling._replace(peak=peak, ceiling=ceiling)

@@ -8,7 +8,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -69,7 +69,7 @@ class Solver:
         dependent: Indices | None = None,
         also: Any = (),
     ) -> None:
-        self._options = dict(options)
+        self.ipopt, self._options = ipopt, dict(options)
         self._dependent, self._also = dependent, np.array(also, dtype=np.intp)
         self.bounds, self.derivatives = (lower, upper), Derivatives(ipopt)
         self._sizing = Sizing(self.derivatives, groups)
@@ -143,7 +143,7 @@ class Solver:
         if solution is None and scaled.elements and guess.kkt and guess.kkt.derivatives is scaled:
             with contextlib.suppress(Breakdown):
                 walked = self._outward(walk(self.limits(scaled, p), p, guess.kkt), scaled)
-                solution = walked if self._passes(p, walked, scaled) else None
+                solution = walked if self._error(p, walked) <= ACCEPTED else None
         if solution is None or (np.abs(solution.x) <= scaled.scaling.ceiling).all():
             return solution
         return self._confirmed(p, solution, self._resized(p, solution), factorise)
@@ -153,13 +153,19 @@ class Solver:
         if guess.sides is None:
             return None
         w, lam = guess.x / scaled.variables, guess.lam / scaled.multipliers
-        start = Iterate(w, lam, guess.sides, guess.kkt, guess.wasted)
+        found, limits = (
+            Iterate(w, lam, guess.sides, guess.kkt, guess.wasted),
+            self.limits(scaled, p),
+        )
         try:
-            found = newton(scaled, self.limits(scaled, p), p, start, factorise=factorise)
+            found = newton(scaled, limits, p, found, factorise=factorise)
+            if (error := self._error(p, solution := self._outward(found, scaled))) > ACCEPTED / 10:
+                # An old matrix can seem to converge faster than it does.
+                found = newton(scaled, limits, p, replace(found, kkt=None), factorise=factorise)
+                error = self._error(p, solution := self._outward(found, scaled))
         except Breakdown:
             return None
-        solution = self._outward(found, scaled)
-        return solution if self._passes(p, solution, scaled) else None
+        return solution if error <= ACCEPTED else None
 
     def _outward(self, found: Iterate, scaled: Scaled) -> Iterate:
         """Return a scaled solution in the NLP's own units, and within its bounds."""
@@ -168,10 +174,12 @@ class Solver:
         lam = found.lam * scaled.multipliers
         return Iterate(x, lam, found.sides, found.kkt, found.wasted, found.defect, scaled=scaled)
 
-    def _passes(self, p: Array, solution: Iterate, scaled: Scaled) -> bool:
-        """Make the one check that every solution must pass."""
+    def _error(self, p: Array, solution: Iterate, scaled: Scaled | None = None) -> float:
+        """Make the one check that every solution must pass, by default in its own scaling."""
+        scaled = scaled or solution.scaled
+        assert scaled is not None
         point = scaled.glance(solution.x / scaled.variables, solution.lam / scaled.multipliers, p)
-        return scaled.error(point, self.limits(scaled, p)) <= ACCEPTED
+        return scaled.error(point, self.limits(scaled, p))
 
     def _resized(self, p: Array, solution: Iterate) -> Scaled:
         return self._sizing.near(solution.x, p, self.bounds, solution.scaled, solved=True)
@@ -184,10 +192,10 @@ class Solver:
             exact := self._refined(p, solution, scaled, factorise)
         ):
             return exact
-        return solution if self._passes(p, solution, scaled) else None
+        return solution if self._error(p, solution, scaled) <= ACCEPTED else None
 
     @cached_property
-    def _ipopt(self) -> Ipopt:
+    def _scaled_ipopt(self) -> Ipopt:
         return Ipopt(self.derivatives, self._options)
 
     def _minimum(self, p: Array, guess: Iterate, scaled: Scaled, exact: bool) -> Iterate:
@@ -198,7 +206,7 @@ class Solver:
         if not (saddle or self._on_kink(p, solution, scaled)):
             return solution
         # IPOPT stays on either if the problem and its guess are symmetric about it.
-        nudge = _NUDGE * np.random.default_rng(0).standard_normal(scaled.n) * scaled.variables
+        nudge = _NUDGE * np.random.default_rng(0).standard_normal(scaled.n) * scaled.typical
         with contextlib.suppress(Failure):
             other = self._by_ipopt(p, self.cold(solution.x + nudge), scaled, exact)
             old, new = (self.derivatives.at(s.x, s.lam, p).cost for s in (solution, other))
@@ -213,8 +221,12 @@ class Solver:
         w, lam, n = solution.x / scaled.variables, solution.lam / scaled.multipliers, scaled.n
         lower, upper = (side[:n] for side in self.limits(scaled, p).given)
         beside = np.clip(w + 1e-11 * np.sin(np.arange(1, n + 1)), lower, upper)
-        one, other = (scaled.equations(scaled.glance(each, lam, p))[:n] for each in (w, beside))
-        return bool(np.abs(one - other).max() > 1e-4 * np.abs(lam).max(initial=FORCE))
+        points = [scaled.glance(each, lam, p) for each in (w, beside)]
+        if not points[1].finite:
+            return False
+        one, other = (scaled.equations(point)[:n] for point in points)
+        usual = np.abs(lam).max(initial=FORCE * scaled.scaling.cost / scaled.cost_unit)
+        return bool(np.abs(one - other).max() > 1e-4 * usual)
 
     def _by_ipopt(self, p: Array, guess: Iterate, scaled: Scaled, exact: bool) -> Iterate:
         """Solve, and go round again for as long as the result shows that the sizes were wrong."""
@@ -223,27 +235,29 @@ class Solver:
             stop = self._interior_point(p, start, scaled)
             n, status, stopped = scaled.n, stop.status, stop.status in _STOPPED
             last = self._outward(Iterate(stop.values[:n], stop.forces[n:]), scaled)
-            if stopped and (exact or not self._passes(p, last, scaled)):
+            if stopped and (exact or not self._error(p, last) <= ACCEPTED):
                 last = self.polished(p, stop, scaled)
             if not np.isfinite(last.x).all() or status == "Diverging_Iterates":
                 break
             resized = self._resized(p, last)
             if stopped and (solution := self._confirmed(p, last, resized, True)):
                 return solution
-            ratios = resized.variables / scaled.variables
-            if resized is scaled or not (stopped or np.abs(np.log10(ratios)).max() > 3):
+            far = np.abs(np.log10(resized.typical / scaled.typical)).max() > 3
+            if stopped and resized.scaling.as_written:
+                resized = Scaled(self.derivatives, resized.scaling._replace(as_written=False))
+            if not (far or (stopped and resized is not scaled)):
                 break
             start, scaled = last if stopped else guess, resized
         raise Failure("Not_Converged" if status in _STOPPED else status, p, guess.x, last.x)
 
     def _interior_point(self, p: Array, guess: Iterate, scaled: Scaled) -> Stop:
-        limits, w = self.limits(scaled, p), guess.x / scaled.variables
-        lam = guess.lam / scaled.multipliers
-        stop = self._ipopt(scaled, limits, p, w, lam)
+        w, lam = guess.x / scaled.variables, guess.lam / scaled.multipliers
+        solve = partial(self._scaled_ipopt, scaled, self.limits(scaled, p), p)
+        stop = solve(w, lam)
         if stop.status == "Invalid_Number_Detected":
             point = scaled.at(w, lam, p)  # The root of an empty tank's level has a value, no slope.
             if not point.finite and np.isfinite([point.cost, *point.residual[scaled.n :]]).all():
-                return self._ipopt(scaled, limits, p, w + _NUDGE, lam)
+                return solve(w + _NUDGE * scaled.typical / scaled.variables, lam)
         return stop
 
     def polished(self, p: Array, stop: Stop, scaled: Scaled) -> Iterate:

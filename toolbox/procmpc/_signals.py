@@ -151,6 +151,8 @@ class Schedule:
 
     def over(self, times: Array, preview: Any = None) -> Array:
         """Return one row for each time; entries outside the mask `preview` keep row 0."""
+        if preview is not None and len(times) > 1 and not preview.any():
+            return self.over(times[:1]).repeat(len(times), axis=0)
         table = np.full((len(times), len(self.signals)), np.nan)
         for where, values in self._entries.values():
             table[:, where] = values(

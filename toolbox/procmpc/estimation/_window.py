@@ -195,6 +195,8 @@ class Window(WindowProblem):
         return Forecast(belief, kalman.measure(belief, u), level / self.scale)
 
     def _weights(self, present: Mask) -> Array:
+        if len(self._pairs[0]) == len(present):  # No two noises are correlated.
+            return np.diag(present * 1.0)
         weights, block = np.zeros_like(self._correlation), np.ix_(present, present)
         weights[block] = np.linalg.inv(self._correlation[block])
         return weights

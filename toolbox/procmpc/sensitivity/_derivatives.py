@@ -100,9 +100,15 @@ class Derivatives:
         g, jacobian = functions["nlp_jac_g"](x, p)
         hessian = functions["nlp_hess_l"](x, p, 1, lam)
         parts = [*map(ca.densify, (cost, gradient, g)), hessian.nz[:], jacobian.nz[:]]
-        self._evaluate = Compiled([x, p, lam], ca.vertcat(*map(ca.vec, parts)), expand=not elements)
+        self._glance: Any = None
         if elements:
             self._glance = Compiled([x, p, lam], elements.equations(x, p, 1, lam), expand=False)
+        elif oracle.is_a("SXFunction") and solver.has_function("nlp_grad"):
+            _, g, forces, _ = solver.get_function("nlp_grad")(x, p, 1, lam)
+            self._glance = Compiled([x, p, lam], ca.densify(ca.vertcat(forces, g)), expand=False)
+        # Expanding it takes long, and pays only where every step must call it.
+        whole = ca.vertcat(*map(ca.vec, parts))
+        self._evaluate = Compiled([x, p, lam], whole, expand=self._glance is None)
         self._by_parameters: dict[bytes, Compiled] = {}
 
         self.h_rows, self.h_columns = hr, hc = triplet(hessian.sparsity())
@@ -136,8 +142,8 @@ class Derivatives:
         return Linearisation(x, lam, p, out[0], out[1:start], out[start:end], out[end:], finite)
 
     def glance(self, x: Array, lam: Array, p: Array) -> Linearisation | Glance:
-        """Evaluate at least the KKT equations: for a large problem, nothing else."""
-        if self.elements is None:
+        """Evaluate at least the KKT equations, and nothing else where that is quicker."""
+        if self._glance is None:
             return self.at(x, lam, p)
         equations = self._equations(x, lam, p)
         return Glance(x, lam, equations, bool(np.isfinite(equations).all()))

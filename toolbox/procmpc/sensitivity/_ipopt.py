@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -34,12 +35,15 @@ class Stop(NamedTuple):
 
 
 class Ipopt:
-    """One solver for every scaling, which it takes as further parameters.
+    """IPOPT for every scaling of one NLP, given the solver that was built for it as written."""
 
-    It calls the derivatives that the NLP's own solver has built, so it is quick to make.
-    """
+    def __init__(self, derivatives: Derivatives, plain: Any, options: Mapping[str, Any]) -> None:
+        self._derivatives, self._plain, self._options = derivatives, plain, dict(options)
 
-    def __init__(self, derivatives: Derivatives, options: Mapping[str, Any]) -> None:
+    @cached_property
+    def _wrapped(self) -> Any:
+        """A solver that takes the sizes as parameters. It calls the derivatives that exist."""
+        derivatives = self._derivatives
         n, m, functions = derivatives.n, derivatives.m, derivatives.functions
         w, sigma, lam = ca.MX.sym("w", n), ca.MX.sym("sigma"), ca.MX.sym("lam", m)
         edges = np.cumsum([0, derivatives.n_p, n, m, 1, n, m]).tolist()
@@ -62,8 +66,8 @@ class Ipopt:
         }
         f, g = functions["nlp_f"](x, p), functions["nlp_g"](x, p)
         nlp = {"x": w, "p": given, "f": ca.densify(f / cost), "g": ca.densify(g / rows - level)}
-        options = (_LARGE if derivatives.elements else {}) | dict(options) | own | _WRAPPING
-        self._solver = ca.nlpsol("scaled", "ipopt", nlp, options | {"error_on_fail": False})
+        options = (_LARGE if derivatives.elements else {}) | self._options | own | _WRAPPING
+        return ca.nlpsol("scaled", "ipopt", nlp, options | {"error_on_fail": False})
 
     def __call__(self, scaled: Scaled, limits: Limits, p: Array, w: Array, lam: Array) -> Stop:
         """Solve from a scaled guess."""
@@ -81,15 +85,17 @@ class Ipopt:
         held = np.clip(w, lower[:n], upper[:n])
         bounds |= {side: np.where(scaled.unused, held, bounds[side]) for side in ("lbx", "ubx")}
         given = np.concatenate([p, scaled.units, [scaled.cost_unit], origin])
+        plain = scaled.scaling.as_written and not scaled.elements
         with _LOCK:
+            solver = self._plain if plain else self._wrapped
             try:
-                out = self._solver(x0=w, lam_g0=lam, p=given, **bounds)
+                out = solver(x0=w, lam_g0=lam, p=p if plain else given, **bounds)
             except RuntimeError as error:
                 nowhere = np.full(len(lower), np.nan)
                 return Stop(nowhere, nowhere, str(error).strip().splitlines()[-1])
-            status = self._solver.stats()["return_status"]
+            status = solver.stats()["return_status"]
         values, forces = (
-            np.array(out[one].nonzeros() + out[other].nonzeros())
+            np.append(out[one].full(), out[other].full())
             for one, other in (("x", "g"), ("lam_x", "lam_g"))
         )
         return Stop(values + origin, forces, status)

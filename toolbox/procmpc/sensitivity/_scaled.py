@@ -79,9 +79,13 @@ class Scaled(Derivatives):
         self._limits: tuple[Limits, Limits] | None = None
 
     def _values(self, x: Array, lam: Array, p: Array) -> Array:
+        if self.scaling.as_written:
+            return self._evaluate(x, p, lam)
         return self._evaluate(x * self.variables, p, lam * self.multipliers) * self._factors
 
     def _equations(self, x: Array, lam: Array, p: Array) -> Array:
+        if self.scaling.as_written:
+            return self._glance(x, p, lam)
         return self._glance(x * self.variables, p, lam * self.multipliers) * self.per_equation
 
     def curvature(self, point: Linearisation, weights: Array, direction: Array) -> Array:

@@ -8,7 +8,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -69,9 +69,10 @@ class Solver:
         dependent: Indices | None = None,
         also: Any = (),
     ) -> None:
-        self.ipopt, self._options = ipopt, dict(options)
+        self.ipopt = ipopt
         self._dependent, self._also = dependent, np.array(also, dtype=np.intp)
         self.bounds, self.derivatives = (lower, upper), Derivatives(ipopt)
+        self._scaled_ipopt = Ipopt(self.derivatives, ipopt, options)
         self._sizing = Sizing(self.derivatives, groups)
         self._limits: Limits | None = None
         self._latest: Scaled | None = None  # For a guess that comes from another horizon's plan.
@@ -193,10 +194,6 @@ class Solver:
         ):
             return exact
         return solution if self._error(p, solution, scaled) <= ACCEPTED else None
-
-    @cached_property
-    def _scaled_ipopt(self) -> Ipopt:
-        return Ipopt(self.derivatives, self._options)
 
     def _minimum(self, p: Array, guess: Iterate, scaled: Scaled, exact: bool) -> Iterate:
         """Return IPOPT's solution, or a lower one near it if it is on a saddle or a kink."""

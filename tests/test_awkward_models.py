@@ -212,3 +212,68 @@ def test_any_nlp_in_any_units(seed):
     assert_allclose(solution.x / units, [0.6, 0.8])
     assert_allclose(solution.lam_g * row / cost, 4)
     assert_allclose(nlp.jacobian / np.c_[units], [[0.128, -0.096], [-0.096, 0.072]], atol=1e-7)
+
+
+def orifice(pressure=2e5):
+    """Two gas vessels, joined by a flow that has no slope by the pressures at rest."""
+    model = do_mpc.model.Model("continuous")
+    first, second = model.set_variable("_x", "first"), model.set_variable("_x", "second")
+    feed, flow = model.set_variable("_u", "feed"), model.set_variable("_z", "flow")
+    model.set_rhs("first", 8e4 * (feed - flow))
+    model.set_rhs("second", 8e4 * (flow - 1e-5 * (second - pressure)))
+    model.set_alg("orifice", first - second - 1e7 * flow * ca.fabs(flow))
+    model.setup()
+    return pm.Plant(model, x0=pressure, u0=0, bounds={"feed": (0, 0.05)})
+
+
+def test_an_orifice_at_rest_is_opened_and_estimated():
+    tuning = {"setpoints": {"second": 2.01e5}, "weights": 2e3**-2, "move_weights": 100}
+    plant = orifice()
+    at_rest, flowing = (pm.NMPC(plant, dt=1, horizon=10, z0=z0, **tuning) for z0 in (0, 1e-3))
+    assert_allclose(at_rest.make_step(plant.x0), flowing.make_step(plant.x0), rtol=1e-3)
+    run = pm.simulate(lambda x: 0.01, plant, steps=3, dt=1)
+    ekf = pm.EKF(plant, dt=1, process_covariance=1, measurement_covariance=1)
+    assert_allclose([ekf.make_step(x, 0.01).ravel() for x in run.x], run.x, atol=1e-2)
+
+
+def chemostat(cells, sugar, offset=0.0):
+    """It starts on its own mass balance, so one row of a terminal equality is redundant."""
+    model = do_mpc.model.Model("continuous")
+    X, S = model.set_variable("_x", "X") / cells - offset, model.set_variable("_x", "S") / sugar
+    dilution, growth = model.set_variable("_u", "dilution"), 0.288 * S / (1 + S)
+    model.set_rhs("X", cells * (growth - dilution) * X)
+    model.set_rhs("S", sugar * (dilution * (3 - S) - 2 * growth * X))
+    model.setup()
+    bounds = {"dilution": (0, 0.72), "S": (0, None)}
+    plant = pm.Plant(model, x0=[cells * (1 + offset), sugar], u0=0.144, bounds=bounds)
+    aims = {"setpoints": {"X": cells * (1.2 + offset)}, "weights": cells**-2, "move_weights": 0.2}
+    return plant, {"dt": 1, "horizon": 16, **aims}
+
+
+@pytest.mark.parametrize("units", [(2e11, 2e-3), (700, 260), (5e-6, 0.7), (40, 1e-4, 300)])
+def test_a_redundant_terminal_equality(units):
+    def cost(plant, tuning, **ending):
+        nmpc = pm.NMPC(plant, **tuning, **ending)
+        nmpc.make_step(plant.x0)
+        return nmpc.plan.cost
+
+    exact_penalty = cost(*chemostat(1, 1), terminal="equality", terminal_options={"soft": 10})
+    assert cost(*chemostat(*units), terminal="equality") == pytest.approx(exact_penalty, rel=1e-4)
+    region = {"terminal": "quasi-infinite"}
+    assert cost(*chemostat(*units), **region) == pytest.approx(
+        cost(*chemostat(1, 1), **region), rel=1e-3
+    )
+
+
+def test_an_offset_does_not_hide_a_coarse_grid():
+    plant = pm.Plant(
+        model_of(lambda x, u: 500 * u - 6 * (x - 6e6)), x0=6e6, u0=0, bounds={"u": (0, 5)}
+    )
+    nmpc = pm.NMPC(plant, dt=1, horizon=3, setpoints={"x": 6e6 + 300}, degree=1)
+    assert advised(lambda: nmpc.make_step(plant.x0)) > 1
+
+
+@pytest.mark.parametrize("start", [1e-5, 1e-8, 1e-11])
+def test_a_deviation_below_the_rounding_of_its_model_is_integrated(start):
+    plant = pm.Plant(model_of(lambda x, u: u + (6e6 - (6e6 + 500 * x)) / 500), x0=0, u0=0)
+    assert plant.step([start], [0], 1) == pytest.approx(start / np.e, abs=1e-11)

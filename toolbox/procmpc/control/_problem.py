@@ -15,7 +15,7 @@ from procmpc import _checks, _dompc
 from procmpc._checks import Array, Indices, Mask
 from procmpc._compiled import Compiled
 from procmpc._dompc import Label, flat
-from procmpc._scaling import Evidence, Sizes, solver_sizes
+from procmpc._scaling import Evidence, Sizes, solver_sizes, swings
 from procmpc._signals import Signals
 from procmpc.control.plan import Plan
 from procmpc.errors import SolveError
@@ -342,7 +342,9 @@ class Problem:
             return
         for problem in self.family:
             problem._grid_checked = True
-        allowed = _GRID_ERROR * np.maximum(extent, 0.1 * size)
+        start = x[0], p[layout.u_prev], self.first_algebraic(solution), self.known_at(p)
+        swing = swings(model, start, self.dt * len(layout.u), *_dompc.declared_bounds(self.mpc))
+        allowed = _GRID_ERROR * np.maximum(extent, 0.1 * np.minimum(size, swing[: len(size)]))
         strides, later = [], self.later_steps(solution)[0]
         for k in np.argsort(-(np.abs(np.diff(x, axis=0)) / allowed).max(axis=1))[:2].tolist():
             point = x[k], values[layout.u[k, 0]], values[layout.z[k, 0, 0]], self.known_at(p, k)

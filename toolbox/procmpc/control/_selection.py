@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 _STEP = 1e-5  # Of each range, for the differences. Little but their signs matters.
 _ENOUGH = 0.999  # A scenario that is this bad, as a share of the worst, stands in for the worst.
 _NEAR = 0.5  # A constraint is at risk where the parameters can use up this share of its margin.
+_FELT = 1e-4  # A change below this share of a constraint's largest is none.
 _SOON = 1  # The last step whose other points may claim a spare scenario.
 
 
@@ -138,15 +139,17 @@ class Selection:
         values, response = self._response(problem, scaled, solution.x / scaled.variables, p)
         slopes = limits.sign[:, None] * response[limits.index]
         margin = np.maximum(limits.sign * (limits.bound - values[limits.index]), 0.0)
-        spread, points, units = np.abs(slopes).sum(axis=1), [], dict[str, float]()
-        for row in np.flatnonzero(spread > 1e-8 * limits.unit).tolist():  # Both are scaled.
+        spread, points = np.abs(slopes).sum(axis=1), []
+        changes, largest = spread * scaled.units[limits.index], dict[str, float]()
+        for row in np.argsort(-changes)[: np.count_nonzero(changes)].tolist():
             label = labels[limits.index[row]]
+            if changes[row] < _FELT * largest.setdefault(label.text, changes[row]):
+                continue
             if label.text in self._names and not label.scenario and label.step is not None:
                 step = max(label.step - (label.point < 0), 0)
                 when = step if spread[row] >= _NEAR * margin[row] else np.inf
-                size = scaled.units[limits.index[row]]
-                unit = units.setdefault(label.text, size)  # One for all the points of a limit.
-                points.append((when, (margin[row] - spread[row]) * size / unit, row, label.text))
+                left = margin[row] * scaled.units[limits.index[row]] - changes[row]
+                points.append((when, left / largest[label.text], row, label.text))
         first, further = dict[tuple[str, float], Array](), []
         for when, _, row, name in sorted(points):
             if (name, limits.sign[row]) not in first:

@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from procmpc._checks import Array, Indices
-from procmpc._scaling import magnitudes
+from procmpc._scaling import magnitudes, swings
 from procmpc.control import _terms
 from procmpc.control._vocabulary import Vocabulary
 from procmpc.control.steady import OperatingPoint, SteadyProblem
@@ -94,13 +94,21 @@ class Task:
             [ca.densify(result) for result in (*results, self.limits.values)],
         )
 
+    @property
+    def _span(self) -> float:
+        return self.horizon * (1 if self.words.dynamics.discrete else self.dt)
+
+    def _point(self, own: Array, given: Array) -> tuple[Array, ...]:
+        n_x, n_u, _, _ = self.sizes
+        return *np.split(own, [n_x, n_x + n_u]), given[: len(self.words.dynamics.parameters)]
+
     def typical(self, point: Array, given: Array) -> Array:
         """Return the typical sizes of ``(x, u, z)`` between the start and a point."""
-        model, (n_x, n_u, _, _) = self.words.dynamics, self.sizes
-        span, q = self.horizon * (1 if model.discrete else self.dt), given[: len(model.parameters)]
         sizes = np.abs(point)
-        for at in [self.guess, point] if self.has_start else [point]:
-            sizes = self.limits.sizes(model, (*np.split(at, [n_x, n_x + n_u]), q), span, sizes)
+        for own in [self.guess, point] if self.has_start else [point]:
+            sizes = self.limits.sizes(
+                self.words.dynamics, self._point(own, given), self._span, sizes
+            )
         return np.maximum(sizes, np.abs(point))
 
     @cached_property
@@ -161,17 +169,19 @@ class Task:
     def target(self, given: Array, input_bounds: tuple[Array, Array]) -> OperatingPoint:
         """Return the cheapest steady state; of several, one near the guess."""
         model, problem = self.words.dynamics, self._steady
-        own, near = model.x + model.u + model.z, self.guess.copy()
+        signals, near = model.x + model.u + model.z, self.guess.copy()
         setpoints = given[len(model.parameters) :]
         for name, value in zip(self.tracking.signals.names, setpoints, strict=True):
-            if name in own:
-                near[own.where[name]] = value
+            if name in signals:
+                near[signals.where[name]] = value
         inputs = slice(len(model.x), len(model.x) + len(model.u))
         lower, upper = self._at_rest(*self.bounds(input_bounds))
         span = magnitudes(upper - lower)[inputs]
         for turn in range(8):  # Pulling towards the last answer takes the pull's bias away.
             size = self.typical(near, given)
-            pull = _PULL * self.strength(near, given, size) * 0.1 ** np.clip(turn - 2, 0, 4)
+            at, own = self._point(near, given), slice(len(near))
+            swing = np.minimum(size, swings(model, at, self._span, lower[own], upper[own]))
+            pull = _PULL * self.strength(near, given, swing) * 0.1 ** np.clip(turn - 2, 0, 4)
             size[inputs] = np.where((span > 0) & (span < 2 * size[inputs]), span, size[inputs])
             pulls = pull * _OF_STATES / size**2
             pulls[inputs] /= _OF_STATES
@@ -181,7 +191,7 @@ class Task:
                 message = f"No steady state was found for the terminal conditions. {error}"
                 raise SolveError(message, error.status, culprit=error.culprit) from None
             near, before = np.concatenate([point.x, point.u, point.z]), near
-            if (np.abs(near - before) / size).max() < 1e-5:
+            if (np.abs(near - before) / swing).max() < 1e-5:
                 break
         return point
 

@@ -169,7 +169,11 @@ class Filter:
         if not np.isfinite(full).all():
             full = np.where(np.isfinite(full), full, self._secants(belief, u))
             self._finite(full, rows, "derivative of the equation of", self.point(belief, u))
-        full = eliminated(full, len(names.z))
+        try:
+            full = eliminated(full, len(names.z))
+        except SolveError:  # At zero flow, dp = flow |flow| has no slope by the flow.
+            full[:, size:] = self._secants(belief, u)[:, size:]
+            full = eliminated(full, len(names.z))
         rates = np.eye(size) * names.discrete
         rates[:n] = full[:n]
         return rates, full[n:]

@@ -9,7 +9,6 @@ import numpy as np
 
 from procmpc import _checks
 from procmpc._checks import Array
-from procmpc._linalg import eliminated
 from procmpc.control.nmpc import NMPC
 from procmpc.estimation._filter import Belief, Filter
 
@@ -69,9 +68,11 @@ def obstacles(
     elif rows:
         equations = ca.vertcat(names.rhs(*symbols) - rest * x, values, names.residual(*symbols))
         slopes = ca.Function("slopes", [x, inputs, z, q], [ca.jacobian(equations, variables)])
-        steady = eliminated(slopes(*kalman.point(belief, u)).full(), len(names.z))
-        if (stuck := _null(steady[:, np.append(range(n), n + free)].T)) is not None:
-            which = _involved(stuck[n:], tracked) if stuck[n:].max() > 1e-6 else None
+        steady = np.nan_to_num(slopes(*kalman.point(belief, u)).full(), posinf=0.0, neginf=0.0)
+        moving = np.r_[:n, n + free, n + len(u) : variables.numel()]
+        if (stuck := _null(steady[:, moving].T)) is not None:
+            aims = stuck[n : n + len(rows)]
+            which = _involved(aims, tracked) if aims.max() > 1e-6 else None
             if which:
                 found.append(f"At steady state the inputs cannot set {which} independently.")
     table = np.where(np.isnan(problem.scenarios), belief.q[len(names.tvp) :], problem.scenarios)

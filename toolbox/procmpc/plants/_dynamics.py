@@ -122,7 +122,7 @@ class Dynamics(_dompc.Equations):
         start = ca.fabs(ca.vertcat(x, z))
         plain = ca.densify(ca.sum1(felt) == len(own))
         function = _compiled(
-            [*self.symbols, span], plain, ca.sum1(self._equations), start, terms, euler
+            [*self.symbols, span], plain, ca.norm_1(self._equations), start, terms, euler
         )
         return function, triplet(euler.sparsity())
 
@@ -171,6 +171,7 @@ class Dynamics(_dompc.Equations):
             "linear_solver_options": {"eps": 0.0},  # No pivot is too small to try.
             "show_eval_warnings": False,
             "disable_internal_warnings": True,
+            "max_num_steps": 10_000 if careful else 1_000,
         }
         if m:  # The algebraic variables may jump, and the states' errors reflect theirs.
             problem.update(z=z, alg=both[n:, 0] / rows)
@@ -207,7 +208,7 @@ class Dynamics(_dompc.Equations):
     def _total(self) -> Compiled:
         """Return a function of ``(x, z), u, q`` that is finite inside the model's domain."""
         x, u, z, q = self.symbols
-        return _compiled([ca.vertcat(x, z), u, q], ca.sum1(ca.vertcat(x, z, self._equations)))
+        return _compiled([ca.vertcat(x, z), u, q], ca.norm_1(ca.vertcat(x, z, self._equations)))
 
     def _inside(self, end: Array, point: tuple[Any, ...], size: Array) -> Array | None:
         """Take back an overshoot of the model's domain, as by a tank that has just run empty."""
@@ -218,6 +219,21 @@ class Dynamics(_dompc.Equations):
                 return back
             back = np.clip(np.concatenate([x, z]), end - share * size, end + share * size)
         return None
+
+    def _noise(self, point: tuple[Any, ...], terms: Array) -> Array:
+        """Return sizes at which the tolerance is above rounding that the slopes do not show.
+
+        Inside a model in deviations, ``(6e6 + x) - 6e6`` moves in steps of 1e-9. A central
+        difference reveals that. A kink looks the same, so no size goes above the user's unit.
+        """
+        x, u, z, q, span = point
+        push = 1e-4 * x * np.cos(np.arange(len(x)))
+        ahead, behind = (self.evaluate(self.rhs, x + side * push, u, z, q) for side in (1, -1))
+        slopes = np.nan_to_num(self.jacobian(x, u, z, q)[: len(x), : len(x)], posinf=0, neginf=0)
+        noise = magnitudes((ahead - behind) / 2 - slopes @ push)
+        share = (noise / np.where(terms > 0, terms, np.inf)[: len(x)]).max()
+        size = 100 * share / _ABSOLUTE * np.maximum(np.abs(x), span * terms[: len(x)])
+        return np.append(np.minimum(size, 1.0) * (share > 1e-10), 0 * z)
 
     def _integrate(self, *point: Any) -> Array | None:
         """Return ``(x, z)`` at the end, integrated with sizes that the result bears out."""
@@ -236,6 +252,9 @@ class Dynamics(_dompc.Equations):
             if end is None:
                 if (failures := failures + 1) > 3:
                     break
+                if failures == 1 and (noise := self._noise(point, terms)).any():
+                    size = np.maximum(size, noise)
+                    start, plain = size, True
                 if failures > 1:  # A rough run may show that some grow far larger.
                     size = size * np.where(size > start, 1e4**failures, _SLACK**0.5)
                 continue

@@ -52,8 +52,8 @@ def check_grid(
         worst = (errors / allowed).argmax()
         warnings.warn(
             "The collocation grid is too coarse for this model: in one step it takes "
-            f"{model.x.names[worst]} from {stride.point[0][worst]:.6g} to {stride.end[worst]:.6g}, "
-            f"where the integrator gives {exact[worst]:.6g}. {remedy}",
+            f"{model.x.names[worst]} from {stride.point[0][worst]:.8g} to {stride.end[worst]:.8g}, "
+            f"where the integrator gives {exact[worst]:.8g}. {remedy}",
             stacklevel=2,
         )
         return

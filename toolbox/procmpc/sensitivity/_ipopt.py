@@ -69,8 +69,10 @@ class Ipopt:
         options = (_LARGE if derivatives.elements else {}) | self._options | own | _WRAPPING
         return ca.nlpsol("scaled", "ipopt", nlp, options | {"error_on_fail": False})
 
-    def __call__(self, scaled: Scaled, limits: Limits, p: Array, w: Array, lam: Array) -> Stop:
-        """Solve from a scaled guess."""
+    def __call__(
+        self, scaled: Scaled, limits: Limits, p: Array, w: Array, lam: Array, *, give: float
+    ) -> Stop:
+        """Solve from a scaled guess. An equality may be missed by the share `give` of its size."""
         n, origin = scaled.n, np.zeros(len(scaled.units))
         if not scaled.scaling.as_written:
             # IPOPT keeps off a bound by a share of its value, so a large offset is taken out.
@@ -79,7 +81,13 @@ class Ipopt:
             nearest = np.clip(np.nan_to_num(values, posinf=0.0, neginf=0.0), *limits.given)
             origin = nearest * (np.abs(nearest) > 10)
         w, (lower, upper) = w - origin[:n], (side - origin for side in limits.given)
-        bounds = {"lbx": lower[:n], "ubx": upper[:n], "lbg": lower[n:], "ubg": upper[n:]}
+        room = give * (scaled.scaling.sizes / scaled.units * (lower == upper))[n:]
+        bounds = {
+            "lbx": lower[:n],
+            "ubx": upper[:n],
+            "lbg": lower[n:] - room,
+            "ubg": upper[n:] + room,
+        }
         # Left free, do-mpc's unused variables make IPOPT's matrix singular. The damping that it
         # then adds stops it short of the minimum.
         held = np.clip(w, lower[:n], upper[:n])

@@ -25,9 +25,13 @@ from procmpc.sensitivity._sizing import Groups, Sizing
 
 ACCEPTED = 1e-6  # The largest scaled residual of the KKT conditions that counts as solved.
 _NUDGE = 1e-2  # Of each variable's size.
+_STRAINED = 30.0  # A multiplier this many times the cost's slope is suspect.
+_GIVE = 1e-9  # By this share of its size an equality may then be missed.
 _MOST_SCALINGS = 4
 # With these IPOPT has found nothing better nearby. Whether that is a solution is for the check.
 _STOPPED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
+# These often come of dependent equalities, which another start or a little room can cure.
+_SINGULAR = ("Restoration_Failed", "Error_In_Step_Computation", "Not_Converged")
 
 
 class Failure(Exception):  # noqa: N818
@@ -196,22 +200,45 @@ class Solver:
         return solution if self._error(p, solution, scaled) <= ACCEPTED else None
 
     def _minimum(self, p: Array, guess: Iterate, scaled: Scaled, exact: bool) -> Iterate:
-        """Return IPOPT's solution, or a lower one near it if it is on a saddle or a kink."""
-        solution = self._by_ipopt(p, guess, scaled, exact)
+        """Return IPOPT's solution, or a lower one near it if the KKT conditions prove too little.
+
+        They also hold on a saddle and on a ridge, where IPOPT stays if its guess is symmetric. And
+        where equalities are redundant, huge multipliers can balance any point.
+        """
+        try:
+            solution = self._by_ipopt(p, guess, scaled, exact)
+        except Failure as failure:
+            with contextlib.suppress(Failure):
+                if failure.status in _SINGULAR:
+                    return self._by_ipopt(p, self._beside(guess, scaled), scaled, exact, _GIVE)
+            raise
         assert solution.scaled is not None
         scaled, saddle = solution.scaled, isinstance(solution.defect, NotAMinimum)
-        if not (saddle or self._on_kink(p, solution, scaled)):
+        strained = self._is_strained(solution)
+        if not (saddle or strained or self._on_kink(p, solution, scaled)):
             return solution
-        # IPOPT stays on either if the problem and its guess are symmetric about it.
-        nudge = _NUDGE * np.random.default_rng(0).standard_normal(scaled.n) * scaled.typical
         with contextlib.suppress(Failure):
-            other = self._by_ipopt(p, self.cold(solution.x + nudge), scaled, exact)
+            other = self._by_ipopt(
+                p, self._beside(solution, scaled), scaled, exact, _GIVE * strained
+            )
             old, new = (self.derivatives.at(s.x, s.lam, p).cost for s in (solution, other))
             lower = new < old - ACCEPTED * scaled.scaling.cost
             if not isinstance(other.defect, NotAMinimum):
                 return other if lower or saddle else solution
             solution = other if lower else solution
         return replace(solution, status="solved: not certified as a minimum")
+
+    def _beside(self, point: Iterate, scaled: Scaled) -> Iterate:
+        nudge = _NUDGE * np.random.default_rng(0).standard_normal(scaled.n)
+        return self.cold(point.x + nudge * scaled.typical)
+
+    @staticmethod
+    def _is_strained(solution: Iterate) -> bool:
+        """Tell whether a solution that is not certified has multipliers far beyond the cost's."""
+        assert solution.scaled is not None
+        sizes, cost, *_ = solution.scaled.scaling
+        largest = np.abs(solution.lam * sizes[len(solution.x) :]).max(initial=0.0)
+        return solution.kkt is None and largest > _STRAINED * FORCE * cost
 
     def _on_kink(self, p: Array, solution: Iterate, scaled: Scaled) -> bool:
         """Tell whether the Lagrangian's gradient jumps. CasADi gives ``fabs`` no slope at zero."""
@@ -225,11 +252,13 @@ class Solver:
         usual = np.abs(lam).max(initial=FORCE * scaled.scaling.cost / scaled.cost_unit)
         return bool(np.abs(one - other).max() > 1e-4 * usual)
 
-    def _by_ipopt(self, p: Array, guess: Iterate, scaled: Scaled, exact: bool) -> Iterate:
+    def _by_ipopt(
+        self, p: Array, guess: Iterate, scaled: Scaled, exact: bool, give: float = 0.0
+    ) -> Iterate:
         """Solve, and go round again for as long as the result shows that the sizes were wrong."""
         start, status = guess, ""
         for _ in range(_MOST_SCALINGS):
-            stop = self._interior_point(p, start, scaled)
+            stop = self._interior_point(p, start, scaled, give)
             n, status, stopped = scaled.n, stop.status, stop.status in _STOPPED
             last = self._outward(Iterate(stop.values[:n], stop.forces[n:]), scaled)
             if stopped and (exact or not self._error(p, last) <= ACCEPTED):
@@ -247,9 +276,9 @@ class Solver:
             start, scaled = last if stopped else guess, resized
         raise Failure("Not_Converged" if status in _STOPPED else status, p, guess.x, last.x)
 
-    def _interior_point(self, p: Array, guess: Iterate, scaled: Scaled) -> Stop:
+    def _interior_point(self, p: Array, guess: Iterate, scaled: Scaled, give: float) -> Stop:
         w, lam = guess.x / scaled.variables, guess.lam / scaled.multipliers
-        solve = partial(self._scaled_ipopt, scaled, self.limits(scaled, p), p)
+        solve = partial(self._scaled_ipopt, scaled, self.limits(scaled, p), p, give=give)
         stop = solve(w, lam)
         if stop.status == "Invalid_Number_Detected":
             point = scaled.at(w, lam, p)  # The root of an empty tank's level has a value, no slope.

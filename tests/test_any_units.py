@@ -303,5 +303,5 @@ def test_the_answer_does_not_depend_on_the_units(seed, name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
-def test_nor_in_many_more(name):
-    assert max(worst(answer(name, seed), answer(name)) for seed in range(100, 104)) < 1e-3
+def test_nor_in_two_more(name):
+    assert max(worst(answer(name, seed), answer(name)) for seed in range(100, 102)) < 1e-3

@@ -12,31 +12,25 @@ import io
 import pickle
 import threading
 import weakref
-from typing import Any, Self
+from typing import Any
 
 import casadi as ca
 import cloudpickle
 
 from procmpc import _dompc
+from procmpc._portable import Portable
 
 _KINDS = (ca.SX, ca.MX, ca.Function)  # Only one serialiser can keep their symbols apart.
 _open = threading.local()
 
 
-class Portable:
-    """A controller or an estimator that can be pickled and deep-copied in mid-run."""
-
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        writer = getattr(_open, "writer", lambda: None)()
-        if writer is None or writer.spent:
-            writer = _Writer()
-            _open.writer = weakref.ref(writer)  # It lives as long as the outer pickler keeps it.
-        return _Reader.read, (writer, _Later(writer, self))
-
-    def __copy__(self) -> Self:
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        return twin
+def reduced(value: Any) -> Any:
+    """Return what ``__reduce_ex__`` must, for an object that goes through the inner pickler."""
+    writer = getattr(_open, "writer", lambda: None)()
+    if writer is None or writer.spent:
+        writer = _Writer()
+        _open.writer = weakref.ref(writer)  # It lives as long as the outer pickler keeps it.
+    return _Reader.read, (writer, _Later(writer, value))
 
 
 class _Pickler(cloudpickle.Pickler):

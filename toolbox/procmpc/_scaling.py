@@ -224,7 +224,7 @@ class _Linearised:
 
 
 def _slopes_of(model: Any) -> Compiled:
-    """Return a function for the equations' Jacobian with its whole diagonal, beside their values."""
+    """Return a function for the equations' Jacobian, with all its diagonal, and their values."""
     if model not in _SLOPES:
         x, u, z, q = symbols = model.symbols
         equations = ca.vertcat(model.rhs(*symbols) - model.discrete * x, model.residual(*symbols))

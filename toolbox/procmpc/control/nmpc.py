@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from procmpc import _checks, _dompc
 from procmpc._checks import Array
-from procmpc._pickling import Portable
+from procmpc._portable import Portable
 from procmpc._settings import DO_MPC, guarded
 from procmpc._signals import Schedule
 from procmpc.control._adaptive import or_longest

@@ -31,9 +31,9 @@ _BEYOND_DOUBT = 1e-4  # The chance that noise alone passes a test, before the se
     "A fitted model does not change. Use with_gain, or call fit_step_test again.",
     kept=(
         *("tau", "delay", "inputs", "outputs", "units", "operating_point", "rmse", "at_rest"),
-        *("confidence", "warnings", "log", "fitted"),
+        *("confidence", "warnings", "log", "fitted", "dt"),
     ),
-    also=("gain", "dt", "before", "zero", "max_delay"),
+    also=("gain", "before", "zero", "max_delay"),
 )
 class FittedModel(TransferMatrix):
     """A `TransferMatrix` from `fit_step_test`, in deviations from its `operating_point`.
@@ -68,10 +68,6 @@ class FittedModel(TransferMatrix):
         gain, tau, delay = np.moveaxis(estimates, 2, 0)
         super().__init__(gain, tau, delay, inputs=log.inputs, outputs=log.outputs, units=log.units)
         vars(self).update(attributes, _table=table)
-
-    @property
-    def dt(self) -> None:  # type: ignore[override]
-        """None, since the model is continuous."""
 
     def to_pandas(self) -> pd.DataFrame:
         """Return each ``estimate``, its interval ``low`` to ``high``, and if it is ``identified``.

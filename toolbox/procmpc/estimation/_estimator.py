@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from procmpc import _checks
 from procmpc._checks import Array
-from procmpc._pickling import Portable
+from procmpc._portable import Portable
 from procmpc._settings import Guarded
 from procmpc._signals import Schedule, Signals, by_name
 from procmpc.errors import SolveError

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from procmpc import _checks, _dompc
 from procmpc._checks import Array
-from procmpc._pickling import Portable
+from procmpc._portable import Portable
 from procmpc._settings import DO_MPC, guarded
 from procmpc.control._controller import Controller
 from procmpc.control._scheduled import ScheduledProblem

@@ -171,7 +171,8 @@ class Dynamics(_dompc.Equations):
             "linear_solver_options": {"eps": 0.0},  # No pivot is too small to try.
             "show_eval_warnings": False,
             "disable_internal_warnings": True,
-            "max_num_steps": 10_000 if careful else 1_000,
+            # Many steps may mean rounding, which the careful run allows for. It is dear if large.
+            "max_num_steps": 10_000 if careful or n > 20 else 1_000,
         }
         if m:  # The algebraic variables may jump, and the states' errors reflect theirs.
             problem.update(z=z, alg=both[n:, 0] / rows)

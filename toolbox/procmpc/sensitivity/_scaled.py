@@ -29,7 +29,7 @@ class Scaling(NamedTuple):
     guessed : ndarray of bool
         The variables that have been zero so far, with nothing else to tell their size.
     peak : ndarray
-        The largest size that each group of variables, and then the cost, has had so far.
+        The largest size that each group of variables, and then the cost, has had in a solution.
     ceiling : ndarray
         How large each variable may become before these sizes are out of date.
     as_written : bool
@@ -114,6 +114,8 @@ class Scaled(Derivatives):
         forces = np.concatenate([-equations[:n], point.lam])
         below, above, sizes = values - lower, upper - values, self._sizes
         work = np.abs(forces * np.minimum(np.where(forces > 0, above, below), sizes)).max()
-        usual = max(self._force, np.abs(point.lam * sizes[n:]).max(initial=0.0) / 10)
+        # Large multipliers bring large rounding errors, but may not excuse just any imbalance.
+        largest = np.abs(point.lam * sizes[n:]).max(initial=0.0)
+        usual = min(max(self._force, largest / 10), 1e3 * self._force)
         violation = -(np.minimum(below, above) / (sizes + np.abs(values) / 100)).min()
         return float(max(work / usual, violation))

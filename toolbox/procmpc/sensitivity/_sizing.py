@@ -17,7 +17,7 @@ from procmpc.sensitivity._derivatives import Derivatives, Linearisation
 from procmpc.sensitivity._scaled import FORCE, Scaled, Scaling
 
 # All of these are shares of a variable's own size, and so have no unit.
-_STILL = 1e-10  # A variable that stays below this has not moved.
+_STILL = 1e-14  # A variable that stays below this has not moved.
 _ROUNDING = 1e-18  # The same where the size is a guess, and may be far too large.
 _OUTGROWN = 100.0  # Once a variable has grown by this, its size is out of date.
 _MEMORY = 1e-2  # A signal that dies away keeps this much of its largest size.
@@ -90,13 +90,13 @@ class Sizing:
         evidence = self._evidence(point._replace(x=x), bounds, _MEMORY * peak[:-1], solved)
         sizes, guessed = self._variables(point, bounds, evidence)
         own = sizes * ~groups.auxiliary
-        if old is not None and ((self._largest(old.typical) > 1e3 * own) & (own > 0)).any():
+        if old is not None and ((self._largest(old.typical) > 30 * own) & (own > 0)).any():
             peak[-1] = 0.0  # The cost was measured with sizes that have proved wrong.
         now = self._cost(point, own) or self._cost(point, sizes)
         cost = max(now, _MEMORY * peak[-1]) or (old.scaling.cost if old else 1.0)
         if groups.auxiliary.any():
             sizes = np.where(groups.auxiliary, self._affordable(point, sizes, cost, values), sizes)
-        d, peak = sizes[groups.index], np.maximum(peak, np.append(values, now))
+        d, peak = sizes[groups.index], np.maximum(peak, np.append(values * solved, now))
         rows = np.where(groups.scaled_rows, 1.0, self._constraints(point, bounds, d))
         guessed = guessed[groups.index] & ~derivatives.unused
         decades = np.abs(np.log10(np.append(d[~derivatives.unused], rows / 10))).max()
@@ -122,7 +122,7 @@ class Sizing:
         wanted = np.zeros(self._count) if solved else np.minimum(self._wanted(point, seen), bound)
         # A start that is next to nothing beside the set point may be rounding all through. As in
         # `typical_sizes`, that is judged in the unit of the bounds, or else in the user's.
-        noise = _STILL * np.where(np.isfinite(bound), bound, 1.0) * (wanted > 1e3 * seen).any()
+        noise = 1e-10 * np.where(np.isfinite(bound), bound, 1.0) * (wanted > 1e3 * seen).any()
         seen, moved = np.maximum(seen, wanted), np.maximum(moved, wanted)
         return Evidence(seen, bound, groups.given, noise * (wanted == 0), moved, width)
 

@@ -158,10 +158,8 @@ class Solver:
         if guess.sides is None:
             return None
         w, lam = guess.x / scaled.variables, guess.lam / scaled.multipliers
-        found, limits = (
-            Iterate(w, lam, guess.sides, guess.kkt, guess.wasted),
-            self.limits(scaled, p),
-        )
+        found = Iterate(w, lam, guess.sides, guess.kkt, guess.wasted)
+        limits = self.limits(scaled, p)
         try:
             found = newton(scaled, limits, p, found, factorise=factorise)
             if (error := self._error(p, solution := self._outward(found, scaled))) > ACCEPTED / 10:
@@ -193,11 +191,8 @@ class Solver:
         self, p: Array, solution: Iterate, scaled: Scaled, factorise: bool
     ) -> Iterate | None:
         """Return a solution if it also stands with the sizes that it has itself revealed."""
-        if scaled is not solution.scaled and (
-            exact := self._refined(p, solution, scaled, factorise)
-        ):
-            return exact
-        return solution if self._error(p, solution, scaled) <= ACCEPTED else None
+        exact = None if scaled is solution.scaled else self._refined(p, solution, scaled, factorise)
+        return exact or (solution if self._error(p, solution, scaled) <= ACCEPTED else None)
 
     def _minimum(self, p: Array, guess: Iterate, scaled: Scaled, exact: bool) -> Iterate:
         """Return IPOPT's solution, or a lower one near it if the KKT conditions prove too little.
@@ -265,7 +260,8 @@ class Solver:
                 last = self.polished(p, stop, scaled)
             if not np.isfinite(last.x).all() or status == "Diverging_Iterates":
                 break
-            resized = self._resized(p, last)
+            # Where a failure ends may be far off, so its sizes are tried but not remembered.
+            resized = self._resized(p, last) if stopped else self.scaled_for(p, last.x, scaled)
             if stopped and (solution := self._confirmed(p, last, resized, True)):
                 return solution
             far = np.abs(np.log10(resized.typical / scaled.typical)).max() > 3

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from procmpc import _dompc
 from procmpc._checks import Array, Indices
 from procmpc._dompc import flat
-from procmpc._pickling import Portable
+from procmpc._portable import Portable
 from procmpc._settings import DO_MPC, guarded
 from procmpc.control._adaptive import or_longest
 from procmpc.control._controller import Controller

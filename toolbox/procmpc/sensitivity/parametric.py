@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from procmpc import _checks
 from procmpc._checks import Array
 from procmpc._compiled import QUIET_IPOPT
-from procmpc._pickling import Portable
+from procmpc._portable import Portable
 from procmpc._records import Record
 from procmpc._settings import Guarded, guarded
 from procmpc.sensitivity._diagnosis import Diagnosis

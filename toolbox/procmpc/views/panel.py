@@ -84,7 +84,7 @@ class Panel:
         self.reading = ""
         self.error: Exception | None = None
         self._capacity = _checks.count(cache, "cache")
-        self._frames: OrderedDict[tuple[Any, ...], _Frame] = OrderedDict()
+        self._frames: OrderedDict[tuple[Any, ...], _Frame | None] = OrderedDict()
         self._setting = False
         self._screen = Screen(title, self.controls, button=bool(self._slow))
         self.widgets: dict[str, Any] = self._screen.sliders
@@ -96,7 +96,7 @@ class Panel:
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in ("compute", "view") and name in vars(self):
-            self._frames.clear()  # From the next move on, the pictures are those of the new one.
+            self._frames.update(dict.fromkeys(self._frames))  # Each is made again when it is shown.
         super().__setattr__(name, value)
 
     @property
@@ -159,12 +159,12 @@ class Panel:
 
     def _frame(self) -> _Frame:
         key = tuple(self._positions().values())
-        if key not in self._frames:
-            self._frames[key] = self._draw(self.compute(**self.values))
+        if (frame := self._frames.get(key)) is None:
+            frame = self._frames[key] = self._draw(self.compute(**self.values))
             if len(self._frames) > self._capacity:
                 self._frames.popitem(last=False)
         self._frames.move_to_end(key)
-        return self._frames[key]
+        return frame
 
     def _partial_frame(self, error: Exception) -> _Frame | None:
         result = getattr(error, "result", None)

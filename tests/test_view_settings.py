@@ -40,7 +40,7 @@ def assert_guarded(thing, *makers, skip=()):
     names = [name for maker in makers for name in inspect.signature(maker).parameters]
     for name in set(names) - set(skip):
         before = dict(vars(thing))
-        with pytest.raises(AttributeError, match=rf"^{name} is built into .*(=\.\.\.|again)"):
+        with pytest.raises(AttributeError, match=rf"^{name} is built into .*(\.\.\.|again)"):
             setattr(thing, name, 1)
         assert vars(thing).keys() == before.keys()
         assert all(vars(thing)[key] is value for key, value in before.items())

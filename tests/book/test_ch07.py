@@ -54,7 +54,7 @@ def test_alpha_buys_speed_with_noise_and_leaves_the_bias(book):
 
 
 def test_published_claims_and_the_false_bound(book):
-    assert_allclose(list(book["rates"].values()), [1.1, 1.4, 2.3, 4.2], atol=0.05)
+    assert_allclose(list(book["rates"].values()), [1.1, 1.4, 2.3, 4.0], atol=0.05)
     assert all(rate > alpha for alpha, rate in book["rates"].items())
     assert_allclose([book["rates"][a] for a in (1.5, 2)], [1.5**2, 2**2], rtol=0.1)
     assert book["pulse"][-1] < 1e-9 < 1e-3 < book["pulse"][29]

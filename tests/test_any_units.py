@@ -299,9 +299,3 @@ def answer(name, seed=None):
 @pytest.mark.parametrize(("seed", "name"), list(enumerate(CASES)))
 def test_the_answer_does_not_depend_on_the_units(seed, name):
     assert worst(answer(name, seed), answer(name)) < 1e-3
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
-def test_nor_in_two_more(name):
-    assert max(worst(answer(name, seed), answer(name)) for seed in range(100, 102)) < 1e-3

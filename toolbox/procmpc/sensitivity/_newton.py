@@ -86,6 +86,7 @@ def sides_of(limits: Limits, active: Mask) -> Array:
     return sides
 
 
+@np.errstate(over="ignore", invalid="ignore")  # A step that diverges ends in `Breakdown`.
 def newton(
     derivatives: Scaled, limits: Limits, p: Array, guess: Iterate, *, factorise: bool = True
 ) -> Iterate:

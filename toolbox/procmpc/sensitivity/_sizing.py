@@ -94,13 +94,13 @@ class Sizing:
             peak[-1] = 0.0  # The cost was measured with sizes that have proved wrong.
         now = self._cost(point, own) or self._cost(point, sizes)
         cost = max(now, _MEMORY * peak[-1]) or (old.scaling.cost if old else 1.0)
-        if groups.auxiliary.any():
-            sizes = np.where(groups.auxiliary, self._affordable(point, sizes, cost, values), sizes)
         d, peak = sizes[groups.index], np.maximum(peak, np.append(values * solved, now))
         rows = np.where(groups.scaled_rows, 1.0, self._constraints(point, bounds, d))
-        guessed = guessed[groups.index] & ~derivatives.unused
         decades = np.abs(np.log10(np.append(d[~derivatives.unused], rows / 10))).max()
         tame = bool(decades <= _TAME and abs(np.log10(cost) - 1) <= _TAME + 1)
+        if groups.auxiliary.any():
+            sizes = np.where(groups.auxiliary, self._affordable(point, sizes, cost, values), sizes)
+        d, guessed = sizes[groups.index], guessed[groups.index] & ~derivatives.unused
         scaling = Scaling(np.append(d, rows), cost, guessed, peak, np.zeros(n), tame)
         kept = old is not None and _alike(old.scaling, scaling, n)
         scaled = old if old and kept else self._resolved(scaling, point.x, p)
